@@ -1,0 +1,138 @@
+package connectionpool
+
+import (
+	"fmt"
+	"log/slog"
+	"math"
+	"time"
+)
+
+// Config sets up a [ConnectionPool] or a [ConnectionManager]. Only
+// MaxConnections is required. Zero means the default, and a negative duration
+// or size turns the thing off.
+type Config struct {
+	// MaxConnections is the cap, across all details. It counts connections
+	// that are being opened or closed too.
+	MaxConnections int
+
+	// MaxPerDetails is the most connections for one Details. Default: no limit.
+	MaxPerDetails int
+
+	// MaxConcurrentDials is the most dials at once. 1 suits a dialer that is
+	// not safe for concurrent use. Default: no limit.
+	MaxConcurrentDials int
+
+	// MaxPending is the most callers that may wait. Past it, the newest caller
+	// in the longest queue gets [ErrPoolExhausted]. Default: 100,000.
+	MaxPending int
+
+	// FailFast refuses a caller with [ErrPoolExhausted] when every connection
+	// that it could get is in use, instead of making it wait.
+	FailFast bool
+
+	// AcquireTimeout bounds the wait for a connection, not the statement.
+	// The caller gets [ErrAcquireTimeout]. Default: 30 s.
+	AcquireTimeout time.Duration
+
+	// DialTimeout bounds one dial, and one health check. Default: 10 s.
+	DialTimeout time.Duration
+
+	// QueueTarget turns on load shedding, for each details apart. Once their
+	// waits have stayed above it for QueueInterval, callers who have waited
+	// twice the target get [ErrOverloaded]. Default: off.
+	QueueTarget time.Duration
+
+	// QueueInterval is how long waits may stay above QueueTarget. Default: 2 s.
+	QueueInterval time.Duration
+
+	// IdleTimeout closes a connection that nobody has used for this long.
+	// A health check is not a use. Default: off.
+	IdleTimeout time.Duration
+
+	// MaxLifetime closes a connection at this age, less 0 to 20% so that those
+	// opened together expire apart. It never cuts a borrower short. Default: 1 h.
+	MaxLifetime time.Duration
+
+	// HealthCheckInterval is how often an idle connection is pinged. Default: 1 min.
+	HealthCheckInterval time.Duration
+
+	// CheckAfterIdle has a connection pinged before it is lent, if it has been
+	// silent for longer than this. A nanosecond checks every time. Default: 1 s.
+	CheckAfterIdle time.Duration
+
+	// MaxHoldTime takes a connection back from its holder: the statement is
+	// cancelled, the connection is closed, and the holder gets
+	// [ErrHoldTimeout]. Default: off.
+	MaxHoldTime time.Duration
+
+	// LeakWarning logs a warning, with the stack that took the connection, when
+	// one has been held for this long. It uses [slog.Default] if Logger is nil.
+	// It costs a stack capture on every call. Default: off.
+	LeakWarning time.Duration
+
+	// RotateIdle lends the connection that has been idle longest. The default
+	// is the latest, which lets the surplus reach IdleTimeout.
+	RotateIdle bool
+
+	// DiscardOnError closes a connection after any error from a statement, or
+	// from the function given to WithTx or WithConnection.
+	DiscardOnError bool
+
+	// StatementCacheSize is how many prepared statements each connection keeps.
+	// A ConnectionManager refuses it. Default: 64.
+	StatementCacheSize int
+
+	// Logger gets a debug record for each dial, lend, return, queue, evict and
+	// close, and warnings. Its handler runs on a goroutine of its own; records
+	// are dropped if it falls far behind. Default: no logging.
+	Logger *slog.Logger
+}
+
+// forever is a duration that is turned off. A few of them add up without overflow.
+const forever time.Duration = math.MaxInt64 / 8
+
+// resolved replaces zero with the default and "off" with a limit that is never
+// reached, so that no other code has those two cases.
+func (c Config) resolved() Config {
+	c.MaxPerDetails = resolve(c.MaxPerDetails, math.MaxInt, math.MaxInt)
+	c.MaxConcurrentDials = resolve(c.MaxConcurrentDials, math.MaxInt, math.MaxInt)
+	c.MaxPending = resolve(c.MaxPending, 100_000, math.MaxInt)
+	c.AcquireTimeout = resolve(c.AcquireTimeout, 30*time.Second, forever)
+	c.DialTimeout = resolve(c.DialTimeout, 10*time.Second, forever)
+	c.QueueTarget = resolve(c.QueueTarget, forever, forever)
+	c.QueueInterval = resolve(c.QueueInterval, 2*time.Second, forever)
+	c.IdleTimeout = resolve(c.IdleTimeout, forever, forever)
+	c.MaxLifetime = resolve(c.MaxLifetime, time.Hour, forever)
+	c.HealthCheckInterval = resolve(c.HealthCheckInterval, time.Minute, forever)
+	c.CheckAfterIdle = resolve(c.CheckAfterIdle, time.Second, forever)
+	c.MaxHoldTime = resolve(c.MaxHoldTime, forever, forever)
+	c.LeakWarning = resolve(c.LeakWarning, forever, forever)
+	if c.Logger == nil && c.LeakWarning != forever {
+		c.Logger = slog.Default()
+	}
+	return c
+}
+
+func resolve[T int | time.Duration](value, fallback, off T) T {
+	switch {
+	case value == 0:
+		return fallback
+	case value < 0:
+		return off
+	}
+	return min(value, off)
+}
+
+func (c Config) statementCacheSize() int {
+	if c.StatementCacheSize == 0 {
+		return 64
+	}
+	return max(c.StatementCacheSize, 0)
+}
+
+func checkCap(n int) error {
+	if n < 1 {
+		return fmt.Errorf("connectionpool: MaxConnections is %d, and must be at least 1", n)
+	}
+	return nil
+}

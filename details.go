@@ -1,0 +1,44 @@
+package connectionpool
+
+import (
+	"fmt"
+	"log/slog"
+
+	"github.com/connectionpool/connectionpool/internal/redact"
+)
+
+// Auth is a login. Printing it with fmt or logging it with slog never shows
+// the password. Encoders such as encoding/json do see it.
+type Auth struct{ User, Password string }
+
+// Format prints the user and a mask for the password, whatever the verb.
+func (a Auth) Format(f fmt.State, _ rune) {
+	_, _ = fmt.Fprintf(f, "{User:%s Password:%s}", a.User, redact.Mask)
+}
+
+// LogValue gives slog the user alone.
+func (a Auth) LogValue() slog.Value {
+	return slog.GroupValue(slog.String("user", a.User))
+}
+
+// Details say who connects where. Calls share a connection only if all of
+// their Details are equal, so a wrong password never gets a connection that
+// the right one opened. Like an [Auth], they print without the password.
+type Details struct {
+	Auth Auth
+	// Database is a name for the [Dialer] to interpret.
+	Database string
+}
+
+// LogValue gives slog the user and the database.
+func (d Details) LogValue() slog.Value {
+	return slog.GroupValue(slog.String("user", d.Auth.User), slog.String("database", d.Database))
+}
+
+// withoutPassword masks the password in err, if key holds one.
+func withoutPassword[K comparable](key K, err error) error {
+	if d, ok := any(key).(Details); ok {
+		return redact.Error(err, d.Auth.Password)
+	}
+	return err
+}

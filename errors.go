@@ -1,0 +1,94 @@
+package connectionpool
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+)
+
+// The pool wraps these errors with the user, the database and its counts.
+// Match them with [errors.Is].
+var (
+	// ErrPoolClosed follows Close or Shutdown.
+	ErrPoolClosed = errors.New("pool is closed")
+
+	// ErrAcquireTimeout means that no connection came within Config.AcquireTimeout.
+	ErrAcquireTimeout = errors.New("timed out waiting for a connection")
+
+	// ErrPoolExhausted means that Config.FailFast or Config.MaxPending forbade waiting.
+	ErrPoolExhausted = errors.New("pool is exhausted")
+
+	// ErrOverloaded means that the caller was shed under Config.QueueTarget.
+	ErrOverloaded = errors.New("pool is overloaded")
+
+	// ErrHoldTimeout means that the connection was taken back after Config.MaxHoldTime.
+	ErrHoldTimeout = errors.New("connection was held too long")
+
+	// ErrServerFull is what a [Dialer] wraps when the server has no room for
+	// another connection. The pool then makes room or tries again, and a caller
+	// sees it only beside the error that ends its wait.
+	ErrServerFull = errors.New("server has too many connections")
+
+	errDialFailed = errors.New("dial failed")
+	errNilFunc    = errors.New("connectionpool: the function is nil")
+)
+
+// A refusal is the manager's answer to a caller who gets no connection. It
+// becomes text on another goroutine, since that runs the key's and the dial
+// error's methods.
+type refusal struct {
+	reason              refusalReason
+	dialErr             error
+	inUse, pending, max int
+}
+
+// explain turns r into an error. ended is the error of the caller's context.
+func explain[K comparable](key K, r refusal, ended error) error {
+	cause := [...]error{
+		refusedTimeout:    ErrAcquireTimeout,
+		refusedExhausted:  ErrPoolExhausted,
+		refusedOverloaded: ErrOverloaded,
+		refusedDial:       errDialFailed,
+		refusedCanceled:   ended,
+		refusedClosed:     ErrPoolClosed,
+	}[r.reason]
+	err := fmt.Errorf("%w: %d connections in use, %d waiting, cap %d", cause, r.inUse, r.pending, r.max)
+	switch {
+	case r.reason == refusedClosed:
+		err = cause
+	case r.dialErr != nil:
+		err = fmt.Errorf("%w; last dial: %w", err, r.dialErr)
+	}
+	return errorFor(key, err)
+}
+
+// errorFor says whose error err is.
+func errorFor[K comparable](key K, err error) error {
+	if name := keyName(key); name != "" {
+		return fmt.Errorf("connectionpool: %s: %w", name, err)
+	}
+	return fmt.Errorf("connectionpool: %w", err)
+}
+
+// keyAttrs describes key. A key may hold a secret, so it stays unnamed unless
+// it says how it is to be logged.
+func keyAttrs[K comparable](key K) []slog.Attr {
+	valuer, ok := any(key).(slog.LogValuer)
+	if !ok {
+		return nil
+	}
+	value := slog.AnyValue(valuer).Resolve()
+	if value.Kind() == slog.KindGroup {
+		return value.Group()
+	}
+	return []slog.Attr{{Key: "key", Value: value}}
+}
+
+func keyName[K comparable](key K) string {
+	var parts []string
+	for _, attr := range keyAttrs(key) {
+		parts = append(parts, fmt.Sprintf(`%s "%s"`, attr.Key, attr.Value.Resolve()))
+	}
+	return strings.Join(parts, ", ")
+}

@@ -1,0 +1,103 @@
+package sqlbridge
+
+import (
+	"database/sql"
+	"database/sql/driver"
+	"fmt"
+	"unicode"
+	"unicode/utf8"
+)
+
+// arguments are a caller's values, not yet converted, in one of the two shapes
+// that they arrive in. Errors about them read as database/sql's do.
+type arguments struct {
+	plain []any               // straight from the caller
+	named []driver.NamedValue // through a front
+}
+
+func (a arguments) at(i int) (driver.NamedValue, error) {
+	if a.plain == nil {
+		return a.named[i], nil
+	}
+	arg, ok := a.plain[i].(sql.NamedArg)
+	if !ok {
+		return driver.NamedValue{Value: a.plain[i]}, nil
+	}
+	if first, _ := utf8.DecodeRuneInString(arg.Name); arg.Name != "" && !unicode.IsLetter(first) {
+		return driver.NamedValue{}, fmt.Errorf("name %q does not begin with a letter", arg.Name)
+	}
+	return driver.NamedValue{Name: arg.Name, Value: arg.Value}, nil
+}
+
+// convert returns the arguments as conn, or stmt if it is not nil, wants them.
+func (a arguments) convert(conn driver.Conn, stmt driver.Stmt) ([]driver.NamedValue, error) {
+	given := len(a.plain) + len(a.named)
+	values := make([]driver.NamedValue, 0, given)
+	for i := range given {
+		arg, err := a.at(i)
+		if err != nil {
+			return nil, err
+		}
+		arg.Ordinal = len(values) + 1
+		values = append(values, arg)
+
+		switch err := convertValue(conn, stmt, &values[len(values)-1]); err { //nolint:errorlint // as in database/sql
+		case nil:
+		case driver.ErrRemoveArgument:
+			values = values[:len(values)-1]
+		default:
+			which := fmt.Sprintf("$%d", arg.Ordinal)
+			if arg.Name != "" {
+				which = fmt.Sprintf("with name %q", arg.Name)
+			}
+			return nil, fmt.Errorf("sql: converting argument %s type: %w", which, err)
+		}
+	}
+	if stmt != nil {
+		if want := stmt.NumInput(); want >= 0 && want != len(values) {
+			return nil, fmt.Errorf("sql: expected %d arguments, got %d", want, len(values))
+		}
+	}
+	return values, nil
+}
+
+// convertValue asks each converter in the order that package driver documents,
+// until one does not skip.
+func convertValue(conn driver.Conn, stmt driver.Stmt, arg *driver.NamedValue) error {
+	checker, ok := stmt.(driver.NamedValueChecker)
+	if !ok {
+		checker, ok = conn.(driver.NamedValueChecker)
+	}
+	err := driver.ErrSkip
+	if ok {
+		err = checker.CheckNamedValue(arg)
+	}
+	if columns, ok := stmt.(driver.ColumnConverter); ok && err == driver.ErrSkip { //nolint:errorlint // as above
+		err = convertForColumn(columns, stmt.NumInput(), arg)
+	}
+	if err == driver.ErrSkip { //nolint:errorlint // as above
+		arg.Value, err = driver.DefaultParameterConverter.ConvertValue(arg.Value)
+	}
+	return err
+}
+
+func convertForColumn(columns driver.ColumnConverter, count int, arg *driver.NamedValue) (err error) {
+	if count >= 0 && arg.Ordinal > count {
+		return nil // there is no such column, which convert reports
+	}
+	value := arg.Value
+	if _, ok := value.(driver.Valuer); ok {
+		if value, err = driver.DefaultParameterConverter.ConvertValue(value); err != nil {
+			return err
+		}
+	}
+	converted, err := columns.ColumnConverter(arg.Ordinal - 1).ConvertValue(value)
+	if err != nil {
+		return err
+	}
+	if !driver.IsValue(converted) {
+		return fmt.Errorf("the driver converted %T to %T, which is not a driver.Value", value, converted)
+	}
+	arg.Value = converted
+	return nil
+}

@@ -1,0 +1,159 @@
+package sqlbridge
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"time"
+
+	"github.com/connectionpool/connectionpool/internal/list"
+)
+
+// Options are the pool's settings that the bridge carries out.
+type Options struct {
+	StatementCacheSize int
+	DiscardOnError     bool
+	ResetTimeout       time.Duration // bounds the driver's ResetSession
+	ErrResetTimeout    error         // is wrapped when it runs out
+}
+
+// Traits are what a bundled dialer's connection can do beyond package driver.
+// It tells the bridge through a method Traits() Traits.
+type Traits struct {
+	// Interrupt, if not nil, tries to fail the running call from another goroutine.
+	Interrupt func()
+	// InterruptIsSure says that it cannot miss. Statements then need no context
+	// of the bridge's, and are not closed one by one before the connection is.
+	InterruptIsSure bool
+	// QuickReset says that ResetSession never waits for the server.
+	QuickReset bool
+}
+
+// A Conn guards a driver's connection, so that it can be closed at any time.
+type Conn struct {
+	raw     driver.Conn
+	opts    Options
+	traits  Traits
+	life    context.Context
+	endLife context.CancelFunc
+
+	// turn is held during every call on raw, and by Close for good. It is a
+	// channel so that waiting for it can be given up. It guards the rest.
+	turn chan struct{}
+
+	used       bool
+	statements cache
+	rows       list.List[rows]
+	txs        list.List[tx] // a sql.Conn may begin a second one
+	verdict    Verdict       // on the present session
+	cancelled  bool          // its latest error came with the end of its context
+	unwrapped  chan struct{} // if not nil, closed when raw is surely out of use
+}
+
+// NewConn takes charge of raw.
+func NewConn(raw driver.Conn, opts Options) *Conn {
+	c := &Conn{raw: raw, opts: opts, turn: make(chan struct{}, 1), statements: cache{size: opts.StatementCacheSize}}
+	if bundled, ok := raw.(interface{ Traits() Traits }); ok {
+		c.traits = bundled.Traits()
+	}
+	if c.traits.Interrupt == nil {
+		c.traits.Interrupt = func() {}
+	}
+	c.life, c.endLife = context.WithCancel(context.Background())
+	return c
+}
+
+// lock takes the turn, unless the connection is being closed.
+func (c *Conn) lock() bool {
+	select {
+	case c.turn <- struct{}{}:
+	default:
+		select {
+		case c.turn <- struct{}{}:
+		case <-c.life.Done():
+			return false
+		}
+	}
+	if c.life.Err() != nil {
+		c.unlock()
+		return false
+	}
+	return true
+}
+
+func (c *Conn) unlock() { <-c.turn }
+
+// Ping is the health check. It uses the best proof that the driver offers.
+func (c *Conn) Ping(ctx context.Context) error {
+	if !c.lock() {
+		return driver.ErrBadConn
+	}
+	defer c.unlock()
+	if v, ok := c.raw.(driver.Validator); ok && !v.IsValid() {
+		return driver.ErrBadConn
+	}
+	switch raw := c.raw.(type) {
+	case driver.Pinger:
+		return raw.Ping(ctx)
+	case driver.SessionResetter:
+		return raw.ResetSession(ctx)
+	}
+	return nil
+}
+
+// Close stops the running call, waits for it, and closes the driver's connection.
+func (c *Conn) Close() (err error) {
+	c.endLife()
+	select {
+	case c.turn <- struct{}{}:
+		if c.rows.Len() > 0 || c.unwrapped != nil {
+			c.traits.Interrupt()
+		}
+	default:
+		c.traits.Interrupt()
+		c.turn <- struct{}{}
+	}
+	if c.unwrapped != nil {
+		<-c.unwrapped
+	}
+	defer func() { err = c.raw.Close() }() // even if what follows panics
+
+	// Their errors say only that they were cut short.
+	for r := range c.rows.All {
+		r.binding.release()
+		_ = r.raw.Close()
+	}
+	for t := range c.txs.All {
+		t.binding.release()
+	}
+	if !c.traits.InterruptIsSure {
+		s := &c.statements
+		_ = errors.Join(closeStatements(&s.busy), closeStatements(&s.idle), closeStatements(&s.spent))
+	}
+	return nil
+}
+
+// A binding ties a statement's context to the life of its connection.
+type binding struct {
+	cancel context.CancelFunc
+	stop   func() bool
+}
+
+// bind returns a context that ends when ctx does or c is closed.
+func (c *Conn) bind(ctx context.Context) (context.Context, binding) {
+	switch {
+	case c.traits.InterruptIsSure:
+		return ctx, binding{}
+	case ctx == context.Background():
+		return c.life, binding{}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	return ctx, binding{cancel, context.AfterFunc(c.life, cancel)}
+}
+
+func (b binding) release() {
+	if b.cancel != nil {
+		b.stop()
+		b.cancel()
+	}
+}

@@ -1,0 +1,8 @@
+//go:build !go1.27
+
+package sqlbridge
+
+import "database/sql/driver"
+
+// Before Go 1.27 drivers cannot scan columns themselves.
+func withColumnScanner(r *rows) driver.Rows { return r }

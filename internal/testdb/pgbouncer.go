@@ -1,0 +1,47 @@
+package testdb
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strings"
+	"syscall"
+
+	"github.com/connectionpool/connectionpool"
+)
+
+// PgBouncer stands before every database of a cluster, in transaction mode.
+type PgBouncer struct{ *server }
+
+// StartPgBouncer starts one that admits auth, with settings such as "max_user_connections=20".
+func (pg *Postgres) StartPgBouncer(auth connectionpool.Auth, settings ...string) (*PgBouncer, error) {
+	program, err := find("pgbouncer", "pgbouncer")
+	if err != nil {
+		return nil, err
+	}
+	s, err := newServer("postgres")
+	if err != nil {
+		return nil, err
+	}
+	s.argv, s.quit = []string{program, "pgbouncer.ini"}, syscall.SIGKILL
+	s.ready = func(ctx context.Context) error {
+		conn, err := new(net.Dialer).DialContext(ctx, "tcp", s.Addr())
+		if err != nil {
+			return err
+		}
+		return conn.Close()
+	}
+	config := strings.Join(append([]string{
+		"[databases]", fmt.Sprintf("* = host=127.0.0.1 port=%d", pg.Port),
+		"[pgbouncer]", "listen_addr=127.0.0.1", fmt.Sprintf("listen_port=%d", s.Port), "unix_socket_dir=",
+		"pool_mode=transaction", "auth_type=scram-sha-256", "auth_file=users.txt",
+		"log_connections=0", "log_disconnections=0",
+	}, settings...), "\n")
+	return &PgBouncer{s}, s.start(func() error {
+		return errors.Join(s.write("pgbouncer.ini", config+"\n"), s.write("users.txt", fmt.Sprintf("%q %q\n", auth.User, auth.Password)))
+	})
+}
+
+// ConnString names the bouncer, without a login or TLS.
+func (b *PgBouncer) ConnString() string { return PostgresConnString(b.Port) }

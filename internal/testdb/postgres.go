@@ -1,0 +1,126 @@
+package testdb
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+	_ "github.com/jackc/pgx/v5/stdlib" // registers "pgx"
+
+	"github.com/connectionpool/connectionpool"
+)
+
+// Postgres is a PostgreSQL cluster that asks tenants for SCRAM, and offers TLS.
+type Postgres struct {
+	*server
+	Admin *sql.DB // the superuser's
+}
+
+// StartPostgres starts a cluster, with settings such as "max_connections=20".
+func StartPostgres(settings ...string) (*Postgres, error) {
+	initdb, err := find("initdb", "postgresql")
+	if err != nil {
+		return nil, err
+	}
+	s, err := newServer("postgres")
+	if err != nil {
+		return nil, err
+	}
+	pg := &Postgres{server: s}
+	data := filepath.Join(s.Dir, "data")
+	s.argv = []string{filepath.Join(filepath.Dir(initdb), "postgres"), "-D", data, "-p", strconv.Itoa(s.Port), "-k", s.Dir}
+	for _, setting := range append([]string{
+		"listen_addresses=127.0.0.1", "fsync=off", "ssl=on", "ssl_cert_file=" + s.CertFile(), "ssl_key_file=" + s.keyFile(),
+	}, settings...) {
+		s.argv = append(s.argv, "-c", setting)
+	}
+	s.quit = syscall.SIGQUIT
+
+	// Only the server's account and root can reach the socket that is trusted.
+	if pg.Admin, err = sql.Open("pgx", fmt.Sprintf("host=%s port=%d user=postgres dbname=postgres", s.Dir, s.Port)); err != nil {
+		return nil, err
+	}
+	s.ready = func(ctx context.Context) error { return pg.Admin.PingContext(ctx) }
+	return pg, s.start(s.makeCert, func() error {
+		return s.setUp(initdb, "-D", data, "-U", "postgres", "-E", "UTF8", "--no-locale", "--no-sync",
+			"--auth-local=trust", "--auth-host=scram-sha-256")
+	})
+}
+
+// Stop ends the cluster and removes its folder.
+func (pg *Postgres) Stop() {
+	_ = pg.Admin.Close()
+	pg.server.Stop()
+}
+
+// ConnString names the server, without a login or TLS.
+func (pg *Postgres) ConnString() string { return PostgresConnString(pg.Port) }
+
+// PostgresConnString names a port on loopback, without a login or TLS.
+func PostgresConnString(port int) string {
+	return fmt.Sprintf("host=127.0.0.1 port=%d sslmode=disable", port)
+}
+
+// PostgresDSN adds a login to connString, for peers and for DriverDialer.
+func PostgresDSN(connString string, d connectionpool.Details) string {
+	escape := strings.NewReplacer(`\`, `\\`, `'`, `\'`).Replace
+	return fmt.Sprintf("%s user='%s' password='%s' dbname='%s'",
+		connString, escape(d.Auth.User), escape(d.Auth.Password), escape(d.Database))
+}
+
+// SetPassword changes a role's password.
+func (pg *Postgres) SetPassword(auth connectionpool.Auth) error {
+	_, err := pg.Admin.Exec("ALTER ROLE " + pgx.Identifier{auth.User}.Sanitize() +
+		" PASSWORD '" + strings.ReplaceAll(auth.Password, "'", "''") + "'")
+	return err
+}
+
+// Create makes d's role unless it is there, and its database.
+func (pg *Postgres) Create(d connectionpool.Details) error {
+	role := pgx.Identifier{d.Auth.User}.Sanitize()
+	if _, err := pg.Admin.Exec("CREATE ROLE " + role + " LOGIN"); err == nil {
+		if err := pg.SetPassword(d.Auth); err != nil {
+			return err
+		}
+	}
+	var version int
+	if err := pg.Admin.QueryRow("SHOW server_version_num").Scan(&version); err != nil {
+		return err
+	}
+	create := "CREATE DATABASE " + pgx.Identifier{d.Database}.Sanitize() + " OWNER " + role
+	if version >= 150000 {
+		create += " STRATEGY file_copy" // much the faster for small databases
+	}
+	_, err := pg.Admin.Exec(create)
+	return err
+}
+
+// Tenant makes a new role with a database of its own.
+func (pg *Postgres) Tenant(t testing.TB) connectionpool.Details {
+	t.Helper()
+	d := newDetails()
+	Require(t, pg.Create(d))
+	return d
+}
+
+// Sessions counts a user's sessions whose statement is like pattern.
+func (pg *Postgres) Sessions(t testing.TB, user, pattern string) (n int) {
+	t.Helper()
+	Require(t, pg.Admin.QueryRow(
+		"SELECT count(*) FROM pg_stat_activity WHERE usename = $1 AND query LIKE $2", user, pattern).Scan(&n))
+	return n
+}
+
+var lastTenant atomic.Int64
+
+func newDetails() connectionpool.Details {
+	n := strconv.FormatInt(lastTenant.Add(1), 10)
+	return connectionpool.Details{Auth: connectionpool.Auth{User: "user" + n, Password: "secret" + n}, Database: "db" + n}
+}

@@ -1,0 +1,57 @@
+package mysql
+
+import (
+	"context"
+	"strconv"
+	"time"
+
+	"github.com/go-sql-driver/mysql"
+
+	"github.com/connectionpool/connectionpool"
+)
+
+// serverSQL tells apart the servers behind one address.
+const serverSQL = "CONCAT(@@hostname, ':', @@port, ':', @@server_id)"
+
+// A session is what it takes to find a connection again from another one.
+type session struct {
+	dialer     *Dialer
+	details    connectionpool.Details
+	config     *mysql.Config
+	id, server string
+	opened     time.Time
+}
+
+// kill ends s on the server, if the server lets the pool connect to say so.
+func (s session) kill() {
+	ctx, cancel := context.WithTimeout(context.Background(), errandTimeout)
+	defer cancel()
+	auth, err := s.dialer.credentials.Login(ctx, s.details) // a token may have expired
+	if err != nil {
+		return
+	}
+	config := s.config.Clone()
+	config.User, config.Passwd, config.DBName = auth.User, auth.Password, ""
+	raw, err := connect(ctx, config)
+	if err != nil {
+		return
+	}
+	defer raw.Close()
+
+	// On another server, or after a restart, the id is somebody else's.
+	age := time.Since(s.opened)
+	server, err := queryRow(ctx, raw, "SELECT "+serverSQL)
+	if err != nil || server[0] != s.server {
+		return
+	}
+	status, err := queryRow(ctx, raw, "SHOW GLOBAL STATUS LIKE 'Uptime'")
+	if err != nil {
+		return
+	}
+	if uptime, err := strconv.ParseFloat(status[1], 64); err != nil || uptime+1 < age.Seconds() {
+		return
+	}
+	if _, err := strconv.ParseUint(s.id, 10, 64); err == nil {
+		_, _ = raw.ExecContext(ctx, "KILL CONNECTION "+s.id, nil)
+	}
+}

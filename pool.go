@@ -1,0 +1,209 @@
+package connectionpool
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+)
+
+// Querier is the part of a [ConnectionPool] that most of a service's code needs.
+// Package mocks has a mock of it.
+type Querier interface {
+	Query(ctx context.Context, auth Auth, db, query string, args ...any) (*sql.Rows, error)
+	Exec(ctx context.Context, auth Auth, db, query string, args ...any) (sql.Result, error)
+}
+
+// A ConnectionPool runs statements for any number of logins and databases under
+// one cap on connections. Its methods are safe for concurrent use.
+//
+// Two calls may or may not get the same session. Use Begin or Acquire for
+// statements that must share one.
+//
+// A statement's error is returned as the driver gave it. A call is tried again,
+// three times in all, only on [database/sql/driver.ErrBadConn], and never
+// inside a Tx or a Conn.
+type ConnectionPool struct {
+	manager *ConnectionManager[Details, *pooledConn]
+	bridge  *sqlbridge.Bridge[Details]
+}
+
+type pooledConn = sqlbridge.Conn
+
+// New checks cfg and returns a pool that runs until Close. It opens no connection.
+func New(d Dialer, cfg Config) (*ConnectionPool, error) {
+	if isNil(d) {
+		return nil, errors.New("connectionpool: the dialer is nil")
+	}
+	opts := sqlbridge.Options{
+		StatementCacheSize: cfg.statementCacheSize(),
+		DiscardOnError:     cfg.DiscardOnError,
+		ResetTimeout:       cfg.resolved().AcquireTimeout,
+		ErrResetTimeout:    ErrAcquireTimeout,
+	}
+	cfg.StatementCacheSize = 0
+
+	manager, err := NewConnectionManager(func(ctx context.Context, details Details) (*pooledConn, error) {
+		conn, err := d.Dial(ctx, details)
+		if err != nil {
+			return nil, err
+		}
+		if conn == nil {
+			return nil, errNilConn
+		}
+		return sqlbridge.NewConn(conn, opts), nil
+	}, cfg)
+	if err != nil {
+		return nil, err
+	}
+
+	borrow := func(ctx context.Context, details Details) (sqlbridge.Loan, error) {
+		lease, err := manager.Acquire(ctx, details)
+		if err != nil {
+			return sqlbridge.Loan{}, err
+		}
+		return sqlbridge.Loan{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.loan.lender, Ticket: lease.ticket}, nil
+	}
+	return &ConnectionPool{manager: manager, bridge: sqlbridge.New(borrow)}, nil
+}
+
+// Query runs a statement that returns rows. They stream from the connection,
+// and keep it until they are closed or read to the end, or ctx ends.
+func (p *ConnectionPool) Query(ctx context.Context, auth Auth, db, query string, args ...any) (*sql.Rows, error) {
+	return p.bridge.Query(ctx, Details{auth, db}, query, args)
+}
+
+// QueryRow runs a statement that returns at most one row. The row keeps the
+// connection until its Scan is called, which also reports any error.
+func (p *ConnectionPool) QueryRow(ctx context.Context, auth Auth, db, query string, args ...any) *sql.Row {
+	return p.bridge.QueryRow(ctx, Details{auth, db}, query, args)
+}
+
+// Exec runs a statement that returns no rows.
+func (p *ConnectionPool) Exec(ctx context.Context, auth Auth, db, query string, args ...any) (sql.Result, error) {
+	return p.bridge.Exec(ctx, Details{auth, db}, query, args)
+}
+
+// Ping checks that auth can reach db, dialing if need be.
+func (p *ConnectionPool) Ping(ctx context.Context, auth Auth, db string) error {
+	return p.bridge.Ping(ctx, Details{auth, db})
+}
+
+// Begin starts a transaction, which keeps its connection until it is committed
+// or rolled back. It is rolled back if ctx ends. opts may be nil.
+func (p *ConnectionPool) Begin(ctx context.Context, auth Auth, db string, opts *sql.TxOptions) (*sql.Tx, error) {
+	return p.bridge.Begin(ctx, Details{auth, db}, opts)
+}
+
+// WithTx runs fn in a transaction, which it commits if fn returns nil and rolls
+// back otherwise. Rows that fn left open are closed first. If fn panics or exits
+// its goroutine, the connection is closed and the panic goes on.
+func (p *ConnectionPool) WithTx(
+	ctx context.Context, auth Auth, db string, opts *sql.TxOptions, fn func(*sql.Tx) error,
+) error {
+	if fn == nil {
+		return errNilFunc
+	}
+	return p.bridge.WithTx(ctx, Details{auth, db}, opts, fn)
+}
+
+// Acquire borrows a connection, which its Close gives back. ctx bounds only the wait.
+//
+// The value that [sql.Conn.Raw] passes on has a method Unwrap() driver.Conn,
+// which returns the driver's own connection. The pool cannot tell when that is
+// in use, so once it has been called the connection is not closed before it is
+// given back.
+func (p *ConnectionPool) Acquire(ctx context.Context, auth Auth, db string) (*sql.Conn, error) {
+	return p.bridge.Acquire(ctx, Details{auth, db})
+}
+
+// WithConnection runs fn with a connection, as from Acquire, and gives it back.
+// The connection is closed instead if fn leaves rows or a transaction open,
+// panics, or exits its goroutine. A panic goes on.
+func (p *ConnectionPool) WithConnection(ctx context.Context, auth Auth, db string, fn func(*sql.Conn) error) error {
+	if fn == nil {
+		return errNilFunc
+	}
+	return p.bridge.WithConnection(ctx, Details{auth, db}, fn)
+}
+
+// DB returns a view of the pool for code that needs a *sql.DB, such as sqlx,
+// GORM or sqlc. It holds no connection between calls, whatever its own limits
+// are set to, and its prepared statements outlive evictions. A Conn from it
+// borrows a connection at its first use.
+//
+// Close it when done with it, since every *sql.DB has a goroutine. That does not
+// close the pool.
+func (p *ConnectionPool) DB(auth Auth, db string) *sql.DB {
+	return p.bridge.DB(Details{auth, db})
+}
+
+// MaxConnections returns the cap.
+func (p *ConnectionPool) MaxConnections() int { return p.manager.MaxConnections() }
+
+// SetMaxConnections changes the cap at once, and returns when no more than n
+// connections are open. See [ConnectionManager.SetMaxConnections].
+func (p *ConnectionPool) SetMaxConnections(ctx context.Context, n int) error {
+	return p.manager.SetMaxConnections(ctx, n)
+}
+
+// SetMinConnections keeps n connections open for auth and db, and returns when
+// they are there. See [ConnectionManager.SetMinConnections].
+func (p *ConnectionPool) SetMinConnections(ctx context.Context, auth Auth, db string, n int) error {
+	return p.manager.SetMinConnections(ctx, Details{auth, db}, n)
+}
+
+// Drain closes the connections whose details match, and returns when they are
+// gone. Use it after a failover or a revoked password, or before DROP DATABASE.
+// See [ConnectionManager.Drain].
+func (p *ConnectionPool) Drain(ctx context.Context, match func(Details) bool) error {
+	return p.manager.Drain(ctx, match)
+}
+
+// Stats returns a snapshot that includes every call that has returned. It still
+// works after Close.
+func (p *ConnectionPool) Stats() Stats { return p.manager.Stats() }
+
+// StatsByDetails says who is using the pool, those with the most connections
+// and then the most waiting callers first. Details that differ only in their
+// password have an entry each. It takes time in proportion to their number.
+func (p *ConnectionPool) StatsByDetails() []DetailsStats {
+	census := p.manager.census()
+	all := make([]DetailsStats, len(census))
+	for i, entry := range census {
+		all[i] = DetailsStats{User: entry.key.Auth.User, Database: entry.key.Database, Stats: entry.stats}
+	}
+	slices.SortFunc(all, func(a, b DetailsStats) int {
+		return cmp.Or(b.Open-a.Open, b.Pending-a.Pending, cmp.Compare(a.Database, b.Database), cmp.Compare(a.User, b.User))
+	})
+	return all
+}
+
+// String describes the pool in one line.
+func (p *ConnectionPool) String() string {
+	s := p.Stats()
+	return fmt.Sprintf("connectionpool: cap %d, %d in use, %d idle, %d waiting", s.MaxConnections, s.InUse, s.Idle, s.Pending)
+}
+
+// Shutdown refuses new and waiting calls with [ErrPoolClosed], lets those that
+// have a connection finish, and closes the pool. If ctx ends first it becomes
+// Close, and its error matches ctx's.
+func (p *ConnectionPool) Shutdown(ctx context.Context) error {
+	defer p.bridge.Close()
+	return p.manager.Shutdown(ctx)
+}
+
+// Close fails waiting calls, cancels dials and running statements, and closes
+// every connection, borrowed ones too. Those calls and all later ones give
+// [ErrPoolClosed], and rows that were cut short report it from Err.
+//
+// Close returns the errors of those closes once the pool's goroutines have
+// ended, or after 5 s an error that says what is stuck. A second Close returns nil.
+func (p *ConnectionPool) Close() error {
+	defer p.bridge.Close()
+	return p.manager.Close()
+}

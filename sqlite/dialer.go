@@ -1,0 +1,147 @@
+// Package sqlite opens one SQLite file for each database of a connection pool,
+// with the pure Go driver modernc.org/sqlite.
+//
+// Files are in WAL mode, and a transaction that is not read-only takes the write
+// lock when it begins, so concurrent writers wait for each other instead of
+// failing. SQLite has no logins: the Auth of a dial is ignored.
+package sqlite
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"modernc.org/sqlite"
+	sqlite3 "modernc.org/sqlite/lib"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+)
+
+// A Dialer is a [connectionpool.Dialer] for a folder of SQLite files.
+type Dialer struct {
+	dir                 string
+	afterConnect, reset dialkit.Hook
+}
+
+// An Option changes a [Dialer].
+type Option func(*Dialer)
+
+// A Hook prepares a session. exec runs a statement in it, and is valid until
+// the hook returns. Hooks are called concurrently.
+type Hook = func(ctx context.Context, d connectionpool.Details, exec func(query string, args ...any) error) error
+
+// WithAfterConnect has hook prepare each new session, for instance with
+// PRAGMA foreign_keys = ON. If hook fails, so does the dial.
+func WithAfterConnect(hook Hook) Option {
+	return func(d *Dialer) { d.afterConnect = hook }
+}
+
+// WithSessionReset has reset clear a session between borrowers. The hook of
+// [WithAfterConnect] then runs again. If reset fails, the connection is replaced.
+func WithSessionReset(reset Hook) Option {
+	return func(d *Dialer) { d.reset = reset }
+}
+
+// NewDialer returns a dialer that keeps its files in dir, which it creates if
+// need be. A database's file is created at its first dial.
+//
+// A database name has 1 to 100 ASCII letters, digits, '_' and '-'. Its file is
+// the name and ".db". So that two names never share a file on any system, each
+// capital is written as '+' and the small letter, and a name that Windows
+// reserves, such as "con", is followed by '+'.
+func NewDialer(dir string, opts ...Option) (*Dialer, error) {
+	if dir == "" {
+		return nil, errors.New("sqlite: the folder name is empty")
+	}
+	dir, err := filepath.Abs(dir)
+	if err == nil {
+		err = os.MkdirAll(dir, 0o700)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("sqlite: %w", err)
+	}
+	d := &Dialer{dir: dir}
+	for _, opt := range opts {
+		opt(d)
+	}
+	return d, nil
+}
+
+// Dial opens the file of details.Database.
+func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
+	c, err := d.open(ctx, details)
+	if err != nil {
+		return nil, fmt.Errorf("sqlite: %w", err)
+	}
+	return c, nil
+}
+
+func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*conn, error) {
+	file, err := fileName(details.Database)
+	if err != nil {
+		return nil, err
+	}
+	uri := url.URL{
+		Scheme: "file",
+		Path:   "/" + strings.TrimPrefix(filepath.ToSlash(filepath.Join(d.dir, file)), "/"),
+		// A writer waits for up to an hour, so in practice its context decides.
+		RawQuery: "_txlock=immediate&_pragma=busy_timeout(3600000)",
+	}
+	connector, err := sqlite.NewConnector(uri.String())
+	if err != nil {
+		return nil, err
+	}
+	raw, err := connector.Connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+
+	c := &conn{dialkit.Conn{
+		DriverConn: raw.(dialkit.DriverConn), Details: details, AfterConnect: d.afterConnect, Reset: d.reset, Several: true,
+	}}
+	primed := false
+	defer func() { // also if the hook panics
+		if !primed {
+			_ = raw.Close()
+		}
+	}()
+	if err := c.useWAL(ctx); err != nil {
+		return nil, err
+	}
+	if err := c.Prime(ctx); err != nil {
+		return nil, err
+	}
+	primed = true
+	return c, nil
+}
+
+type conn struct{ dialkit.Conn }
+
+// useWAL tries again by itself, since of two connections that switch a new file
+// at once SQLite fails one without waiting.
+func (c *conn) useWAL(ctx context.Context) error {
+	for {
+		err := c.Run(ctx, "PRAGMA journal_mode = WAL")
+		if busy, ok := errors.AsType[*sqlite.Error](err); !ok || busy.Code()&0xff != sqlite3.SQLITE_BUSY {
+			return err
+		}
+		time.Sleep(time.Millisecond)
+	}
+}
+
+func (c *conn) Traits() sqlbridge.Traits { return sqlbridge.Traits{QuickReset: c.Reset == nil} }
+
+func (c *conn) IsValid() bool {
+	suspect := c.Suspect
+	c.Suspect = false
+	// BEGIN fails inside a transaction.
+	return c.DriverConn.IsValid() && (!suspect || c.Run(context.Background(), "BEGIN; ROLLBACK") == nil)
+}

@@ -20,7 +20,7 @@ type alarm struct {
 // A clock keeps any number of alarms on one timer.
 type clock struct {
 	epoch   time.Time
-	now     instant // read once for each request
+	now     instant // when the present request was received
 	alarms  alarmHeap
 	timer   *time.Timer
 	timerAt instant

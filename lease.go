@@ -19,13 +19,13 @@ type Lease[C io.Closer] struct {
 	ticket uint64
 }
 
-// A loan is the part of a slot that its borrower touches.
+// A loan is the part of a slot that its borrowers touch. It is allocated apart,
+// so that they and the manager do not contend for a cache line.
 type loan[C io.Closer] struct {
-	conn    C
-	ctx     context.Context
-	ticket  atomic.Uint64 // advances when a lease ends, which voids its copies
-	verdict verdict       // the last borrower's, for the manager
-	lender  sqlbridge.Lender
+	conn   C
+	ctx    context.Context
+	ticket atomic.Uint64 // advances when a lease ends, which voids its copies
+	send   func(verdict) // tells the manager
 }
 
 // A verdict is what a borrower says of the connection that it gives back.
@@ -64,15 +64,14 @@ func (l Lease[C]) Discard() { l.end(unfit) }
 
 func (l Lease[C]) end(v verdict) {
 	if l.loan != nil {
-		l.loan.lender.Return(l.ticket, v)
+		l.loan.Return(l.ticket, v)
 	}
 }
 
 // Return ends the lease that ticket stands for, unless it has ended.
-func (c *slot[K, C]) Return(ticket uint64, v verdict) {
-	if c.ticket.CompareAndSwap(ticket, ticket+1) {
-		c.verdict = v
-		c.inbox.send(returnRequest[K, C]{c})
+func (l *loan[C]) Return(ticket uint64, v verdict) {
+	if l.ticket.CompareAndSwap(ticket, ticket+1) {
+		l.send(v)
 	}
 }
 
@@ -97,12 +96,13 @@ func (m *ConnectionManager[K, C]) Acquire(ctx context.Context, key K) (Lease[C],
 		}
 	}
 
-	lease, refusal := w.lease, w.refusal
-	*w = waiter[K, C]{ready: w.ready}
-	m.waiters.Put(w)
+	lease := w.lease
 	if lease.loan == nil {
-		return lease, explain(key, refusal, nil)
+		return lease, explain(key, w.refusal, nil)
 	}
+	var noKey K
+	w.key, w.caller, w.lease = noKey, caller{}, Lease[C]{}
+	m.waiters.Put(w)
 	return lease, nil
 }
 
@@ -119,8 +119,9 @@ func (m *ConnectionManager[K, C]) newWaiter(ctx context.Context, key K) *waiter[
 	w, ok := m.waiters.Get().(*waiter[K, C])
 	if !ok {
 		w = &waiter[K, C]{ready: make(chan struct{}, 1)}
+		w.link.Item = w
 	}
-	w.link.Item, w.key = w, key
+	w.key = key
 	w.caller = caller{ctx: ctx, muted: !debugEnabled(ctx, m.cfg.Logger)}
 	if m.cfg.LeakWarning != forever {
 		stack := make([]uintptr, 48)

@@ -96,11 +96,20 @@ type scheduler[K comparable, C io.Closer] struct {
 func (m *ConnectionManager[K, C]) run(s *scheduler[K, C]) {
 	for !s.stopping || s.open > 0 {
 		r := <-s.inbox.requests
+		// One reading of the clock serves all the requests that have arrived.
+		more := len(s.inbox.requests)
 		s.now = time.Since(s.epoch)
-		r.apply(s)
-		s.schedule()
+		s.handle(r)
+		for range more {
+			s.handle(<-s.inbox.requests)
+		}
 	}
 	m.stop(s)
+}
+
+func (s *scheduler[K, C]) handle(r request[K, C]) {
+	r.apply(s)
+	s.schedule()
 }
 
 // The four rules, for a caller who wants a connection:
@@ -124,8 +133,8 @@ func (s *scheduler[K, C]) schedule() {
 			return
 		}
 
-		t, free := s.nextInLine(), s.open < s.cfg.MaxConnections
-		if t != nil && free {
+		t := s.nextInLine()
+		if t != nil && s.open < s.cfg.MaxConnections {
 			s.dial(t, false) // Rule 2.
 		} else if !s.evictFor(t) && !s.evictFor(s.lines[crowdedOut].Front()) { // Rule 3.
 			return // Rule 4.
@@ -170,12 +179,12 @@ func (s *scheduler[K, C]) evictFor(t *tenant[K, C]) bool {
 }
 
 // returned takes a connection back from its borrower.
-func (s *scheduler[K, C]) returned(c *slot[K, C]) {
+func (s *scheduler[K, C]) returned(c *slot[K, C], v verdict) {
 	if c.state != inUse {
 		return // it was taken back first
 	}
-	s.endLoan(c)
-	if s.retire(c) {
+	s.endLoan(c, v)
+	if s.retire(c, v) {
 		return
 	}
 	if heir := s.claimant(c); heir != nil {
@@ -183,7 +192,7 @@ func (s *scheduler[K, C]) returned(c *slot[K, C]) {
 		return
 	}
 	switch {
-	case c.verdict == doubtful:
+	case v == doubtful:
 		s.check(c)
 	case c.tenant.pending > 0 && !s.needsCheck(c):
 		s.lend(c)

@@ -13,7 +13,9 @@ func (s *scheduler[K, C]) admit(w *waiter[K, C]) {
 		s.refuse(w, refusedExhausted)
 		return
 	}
-	s.emit(event[K]{kind: eventQueue, key: t.key, caller: w.caller})
+	if len(s.sinks) > 0 {
+		s.emit(event[K]{kind: eventQueue, key: t.key, caller: w.caller})
+	}
 	if s.pending > s.cfg.MaxPending {
 		s.refuse(s.queues.longest().queue.Back(), refusedExhausted)
 	}

@@ -66,7 +66,7 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 		if err != nil {
 			return sqlbridge.Loan{}, err
 		}
-		return sqlbridge.Loan{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.loan.lender, Ticket: lease.ticket}, nil
+		return sqlbridge.Loan{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.loan, Ticket: lease.ticket}, nil
 	}
 	return &ConnectionPool{manager: manager, bridge: sqlbridge.New(borrow)}, nil
 }

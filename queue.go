@@ -17,20 +17,20 @@ type caller struct {
 // A waiter is one call to Acquire. The manager owns it from the request until
 // it signals ready, which it does exactly once.
 type waiter[K comparable, C io.Closer] struct {
+	ready  chan struct{}
 	key    K
 	caller caller
-	ready  chan struct{}
+	lease  Lease[C] // the answer, unless it is zero
 
-	lease   Lease[C] // the answer, unless it is zero
+	// Past here the caller seldom reads and never writes, which keeps it in the manager's cache.
 	refusal refusal
-
-	tenant *tenant[K, C]
-	since  instant
-	link   list.Link[waiter[K, C]]
+	tenant  *tenant[K, C]
+	since   instant
+	link    list.Link[waiter[K, C]]
 }
 
 func (w *waiter[K, C]) grant(c *slot[K, C]) {
-	w.lease = Lease[C]{loan: &c.loan, ticket: c.ticket.Load()}
+	w.lease = Lease[C]{loan: c.loan, ticket: c.loans}
 	w.ready <- struct{}{}
 }
 
@@ -51,6 +51,7 @@ func (s *scheduler[K, C]) enqueue(t *tenant[K, C], w *waiter[K, C]) {
 func (s *scheduler[K, C]) dequeue(w *waiter[K, C], waitedUntil instant) {
 	t := w.tenant
 	w.link.Remove()
+	w.tenant = nil
 	for _, n := range s.tallies(t) {
 		n.pending--
 		if waitedUntil > w.since {

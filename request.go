@@ -8,16 +8,21 @@ type request[K comparable, C io.Closer] interface {
 	apply(*scheduler[K, C])
 }
 
-// Requests from borrowers. Each is a single pointer, so sending it allocates nothing.
+// Requests from borrowers. The usual ones are a single pointer, so sending them allocates nothing.
 type (
 	acquireRequest[K comparable, C io.Closer] struct{ waiter *waiter[K, C] }
 	leaveRequest[K comparable, C io.Closer]   struct{ waiter *waiter[K, C] }
-	returnRequest[K comparable, C io.Closer]  struct{ slot *slot[K, C] }
+	releaseRequest[K comparable, C io.Closer] struct{ slot *slot[K, C] }
+	rejectRequest[K comparable, C io.Closer]  struct {
+		slot    *slot[K, C]
+		verdict verdict
+	}
 )
 
 func (r acquireRequest[K, C]) apply(s *scheduler[K, C]) { s.acquire(r.waiter) }
 func (r leaveRequest[K, C]) apply(s *scheduler[K, C])   { s.leave(r.waiter) }
-func (r returnRequest[K, C]) apply(s *scheduler[K, C])  { s.returned(r.slot) }
+func (r releaseRequest[K, C]) apply(s *scheduler[K, C]) { s.returned(r.slot, sound) }
+func (r rejectRequest[K, C]) apply(s *scheduler[K, C])  { s.returned(r.slot, r.verdict) }
 
 // Reports from the goroutines that dial, check and close, and from the timer.
 type (

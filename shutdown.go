@@ -82,7 +82,7 @@ func (s *scheduler[K, C]) closeAll() {
 // stop ends the manager's goroutine, once no slot is left.
 func (m *ConnectionManager[K, C]) stop(s *scheduler[K, C]) {
 	for _, r := range m.inbox.stop() {
-		r.apply(s)
+		s.handle(r)
 	}
 	s.timer.Stop()
 	for _, k := range s.sinks {

@@ -65,11 +65,11 @@ func (s *scheduler[K, C]) takeBack(c *slot[K, C], reason closeReason, cause erro
 }
 
 // retire closes c, which has just come back, if it must not be lent again.
-func (s *scheduler[K, C]) retire(c *slot[K, C]) bool {
+func (s *scheduler[K, C]) retire(c *slot[K, C], v verdict) bool {
 	switch reason, unwanted := s.unwanted(c); {
-	case c.verdict == dead:
+	case v == dead:
 		s.closeBroken(c, nil)
-	case c.verdict == unfit:
+	case v == unfit:
 		s.close(c, closedDiscarded, nil)
 	case unwanted:
 		s.close(c, reason, nil)

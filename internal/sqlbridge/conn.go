@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/connectionpool/connectionpool/internal/list"
@@ -37,9 +38,10 @@ type Conn struct {
 	life    context.Context
 	endLife context.CancelFunc
 
-	// turn is held during every call on raw, and by Close for good. It is a
-	// channel so that waiting for it can be given up. It guards the rest.
-	turn chan struct{}
+	// mu is held during every call on raw, and guards the rest. Once life has
+	// ended, nobody but Close gets past it.
+	mu   sync.Mutex
+	left chan struct{} // tells Close that a call has let go of mu
 
 	used       bool
 	statements cache
@@ -52,7 +54,7 @@ type Conn struct {
 
 // NewConn takes charge of raw.
 func NewConn(raw driver.Conn, opts Options) *Conn {
-	c := &Conn{raw: raw, opts: opts, turn: make(chan struct{}, 1), statements: cache{size: opts.StatementCacheSize}}
+	c := &Conn{raw: raw, opts: opts, left: make(chan struct{}, 1), statements: cache{size: opts.StatementCacheSize}}
 	if bundled, ok := raw.(interface{ Traits() Traits }); ok {
 		c.traits = bundled.Traits()
 	}
@@ -63,17 +65,12 @@ func NewConn(raw driver.Conn, opts Options) *Conn {
 	return c
 }
 
-// lock takes the turn, unless the connection is being closed.
+// lock takes mu, unless the connection is being closed.
 func (c *Conn) lock() bool {
-	select {
-	case c.turn <- struct{}{}:
-	default:
-		select {
-		case c.turn <- struct{}{}:
-		case <-c.life.Done():
-			return false
-		}
+	if c.life.Err() != nil {
+		return false // without waiting for a call that may be stuck
 	}
+	c.mu.Lock()
 	if c.life.Err() != nil {
 		c.unlock()
 		return false
@@ -81,7 +78,32 @@ func (c *Conn) lock() bool {
 	return true
 }
 
-func (c *Conn) unlock() { <-c.turn }
+func (c *Conn) unlock() {
+	c.mu.Unlock()
+	if c.life.Err() != nil {
+		select {
+		case c.left <- struct{}{}:
+		default:
+		}
+	}
+}
+
+// shutOut stops the running call, and returns when no call is left or can come.
+func (c *Conn) shutOut() {
+	c.endLife()
+	busy := !c.mu.TryLock()
+	if busy || c.rows.Len() > 0 || c.unwrapped != nil {
+		c.traits.Interrupt()
+	}
+	// Waiting on a channel, unlike on a mutex, lets fake time go on in users' tests.
+	for ; busy; busy = !c.mu.TryLock() {
+		<-c.left
+	}
+	c.mu.Unlock()
+	if c.unwrapped != nil {
+		<-c.unwrapped
+	}
+}
 
 // Ping is the health check. It uses the best proof that the driver offers.
 func (c *Conn) Ping(ctx context.Context) error {
@@ -103,19 +125,7 @@ func (c *Conn) Ping(ctx context.Context) error {
 
 // Close stops the running call, waits for it, and closes the driver's connection.
 func (c *Conn) Close() (err error) {
-	c.endLife()
-	select {
-	case c.turn <- struct{}{}:
-		if c.rows.Len() > 0 || c.unwrapped != nil {
-			c.traits.Interrupt()
-		}
-	default:
-		c.traits.Interrupt()
-		c.turn <- struct{}{}
-	}
-	if c.unwrapped != nil {
-		<-c.unwrapped
-	}
+	c.shutOut()
 	defer func() { err = c.raw.Close() }() // even if what follows panics
 
 	// Their errors say only that they were cut short.

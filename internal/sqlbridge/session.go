@@ -44,7 +44,7 @@ func (s *session) call(f func() error) error {
 	})
 }
 
-// guard runs f in the connection's turn. A panic becomes an error, since it
+// guard runs f with the connection locked. A panic becomes an error, since it
 // would leave database/sql's locks held.
 func (s *session) guard(f func() error) (err error) {
 	c := s.Conn

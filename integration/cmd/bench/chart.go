@@ -1,0 +1,85 @@
+package main
+
+import (
+	"fmt"
+	"image/color"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"gonum.org/v1/plot"
+	"gonum.org/v1/plot/font"
+	"gonum.org/v1/plot/plotter"
+	"gonum.org/v1/plot/vg"
+	"gonum.org/v1/plot/vg/draw"
+	"gonum.org/v1/plot/vg/vgimg"
+)
+
+var panels = []struct {
+	workload, title string
+	contenders      []string
+}{
+	{"solo QueryRow ×64", "1 tenant, cap 8, 64 callers", []string{thisPool, sqlDB, "pgxpool"}},
+	{"few", "10 tenants, cap 20, 200 callers", []string{thisPool, perTenant, unpreparedPool, splitBouncer, bouncer}},
+	{"crowd", "100 tenants, cap 20, 200 callers", []string{thisPool, arrivalOrder, unpreparedPool, splitBouncer, bouncer}},
+}
+
+// chart draws performance.png in dir.
+func (r results) chart(dir string) error {
+	plot.DefaultFont = font.Font{Typeface: "Liberation", Variant: "Sans"}
+	plotter.DefaultFont = plot.DefaultFont
+	var plots [][]*plot.Plot
+	for _, panel := range panels {
+		p, err := r.panel(panel.workload, panel.contenders)
+		if err != nil {
+			return err
+		}
+		p.Title.Text = panel.title + ": queries a second"
+		plots = append(plots, []*plot.Plot{p})
+	}
+
+	const pad = 4 * vg.Millimeter
+	image := vgimg.NewWith(vgimg.UseWH(18*vg.Centimeter, 13*vg.Centimeter), vgimg.UseDPI(120))
+	tiles := draw.Tiles{Rows: len(plots), Cols: 1, PadY: pad, PadTop: pad, PadBottom: pad, PadLeft: pad, PadRight: pad}
+	for i, canvases := range plot.Align(plots, tiles, draw.New(image)) {
+		plots[i][0].Draw(canvases[0])
+	}
+	file, err := os.Create(filepath.Join(dir, "performance.png"))
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	_, err = vgimg.PngCanvas{Canvas: image}.WriteTo(file)
+	return err
+}
+
+func (r results) panel(workload string, contenders []string) (*plot.Plot, error) {
+	names := slices.Clone(contenders)
+	slices.Reverse(names) // bars are drawn from the bottom up
+	p := plot.New()
+	var values plotter.XYLabels
+	for i, name := range names {
+		rate := r.median(entry{workload, name}, throughput)
+		bar, err := plotter.NewBarChart(plotter.Values{rate}, 11)
+		if err != nil {
+			return nil, err
+		}
+		bar.Horizontal, bar.XMin, bar.LineStyle.Width, bar.Color = true, float64(i), 0, color.Gray{Y: 175}
+		if name == thisPool || name == unpreparedPool {
+			bar.Color = color.RGBA{R: 0, G: 125, B: 156, A: 255}
+		}
+		p.Add(bar)
+		values.XYs = append(values.XYs, plotter.XY{X: rate, Y: float64(i)})
+		values.Labels = append(values.Labels, fmt.Sprintf("%.0f", rate))
+	}
+	labels, err := plotter.NewLabels(values)
+	if err != nil {
+		return nil, err
+	}
+	labels.Offset = vg.Point{X: 4, Y: -3}
+	p.Add(labels)
+	p.NominalY(names...)
+	p.HideX()
+	p.X.Max *= 1.08
+	return p, nil
+}

@@ -1,0 +1,204 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"math"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// A contender is one way to reach the tenants.
+type contender struct {
+	name string
+	open func(tenants int) (*client, error)
+}
+
+// A client is a contender that is ready for one run.
+type client struct {
+	do    func(ctx context.Context, tenant int) error
+	close func()
+	meter meter
+}
+
+// A meter sees a contender's connections from the server's side.
+type meter interface {
+	// start begins to count. stop returns the dials since, and the most that were open.
+	start() (stop func() (dials, peak int, err error))
+}
+
+// A load is a pattern of requests. It is closed loop, with callers who each send
+// the next request when the last is answered, unless it has a rate.
+type load struct {
+	tenants  int
+	skew     float64       // Zipf's exponent; 0 draws evenly
+	shift    time.Duration // how often other tenants become the popular ones; 0 for never
+	callers  int
+	rate     int           // requests a second, at random moments
+	deadline time.Duration // for each of those
+	untimed  bool          // requests are so short that reading the clock would distort them
+
+	warm, length time.Duration
+}
+
+// A sample is what one run measured. Times are in seconds.
+type sample struct {
+	rate, p50, p99, longest float64
+	late, dials, peak       float64 // dials are for each thousand requests
+	allocs                  float64 // for each request
+}
+
+func (l load) run(c contender, seed uint64) (sample, error) {
+	cl, err := c.open(l.tenants)
+	if err != nil {
+		return sample{}, err
+	}
+	defer cl.close()
+	runtime.GC()
+
+	d := &sender{load: l, client: cl, seed: seed, draws: l.draws(seed), began: time.Now()}
+	var senders sync.WaitGroup
+	if l.rate > 0 {
+		senders.Go(d.openLoop)
+	}
+	for i := range l.callers {
+		senders.Go(func() { d.closedLoop(i) })
+	}
+
+	time.Sleep(l.warm)
+	stopMeter := cl.meter.start()
+	allocs, from := mallocs(), time.Now()
+	d.phase.Store(measuring)
+	time.Sleep(l.length)
+	d.phase.Store(over)
+	length, allocs := time.Since(from), mallocs()-allocs
+	dials, peak, err := stopMeter()
+	senders.Wait()
+
+	served := float64(max(d.served, 1))
+	s := sample{
+		rate: float64(d.served) / length.Seconds(), late: float64(d.late),
+		dials: 1000 * float64(dials) / served, peak: float64(peak), allocs: float64(allocs) / served,
+	}
+	if n := len(d.waits); n > 0 {
+		slices.Sort(d.waits)
+		s.p50, s.p99, s.longest = d.waits[n/2].Seconds(), d.waits[n*99/100].Seconds(), d.waits[n-1].Seconds()
+	}
+	return s, errors.Join(err, d.err)
+}
+
+func mallocs() uint64 {
+	var m runtime.MemStats
+	runtime.ReadMemStats(&m)
+	return m.Mallocs
+}
+
+// draws returns tenants drawn in advance, so that drawing costs a run nothing.
+func (l load) draws(seed uint64) []int32 {
+	sums := make([]float64, l.tenants)
+	sum := 0.0
+	for i := range sums {
+		sum += math.Pow(float64(i+1), -l.skew)
+		sums[i] = sum
+	}
+	random := rand.New(rand.NewPCG(seed, 1))
+	draws := make([]int32, drawCount)
+	for i := range draws {
+		tenant, _ := slices.BinarySearch(sums, random.Float64()*sum)
+		draws[i] = int32(tenant)
+	}
+	return draws
+}
+
+const drawCount = 1 << 20
+
+const (
+	warming int32 = iota
+	measuring
+	over
+)
+
+// A sender sends one run's requests.
+type sender struct {
+	load
+	client *client
+	seed   uint64
+	draws  []int32
+	began  time.Time
+	phase  atomic.Int32
+
+	mu sync.Mutex
+	outcome
+}
+
+type outcome struct {
+	served, late int // while measuring
+	waits        []time.Duration
+	err          error
+}
+
+func (d *sender) add(o outcome) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.served, d.late, d.waits = d.served+o.served, d.late+o.late, append(d.waits, o.waits...)
+	if d.err == nil {
+		d.err = o.err
+	}
+}
+
+func (d *sender) tenant(draw int) int {
+	tenant := int(d.draws[draw%drawCount])
+	if d.shift > 0 {
+		tenant = (tenant + 37*int(time.Since(d.began)/d.shift)) % d.tenants
+	}
+	return tenant
+}
+
+// closedLoop keeps the waits that end after the run too, or the longest would be missed.
+func (d *sender) closedLoop(caller int) {
+	var o outcome
+	defer func() { d.add(o) }()
+	for draw, phase := caller*(drawCount/d.callers), warming; phase != over && o.err == nil; draw++ {
+		var sent time.Duration
+		if !d.untimed {
+			sent = time.Since(d.began)
+		}
+		o.err = d.client.do(context.Background(), d.tenant(draw))
+		if phase = d.phase.Load(); phase == measuring {
+			o.served++
+		}
+		if phase != warming && !d.untimed {
+			o.waits = append(o.waits, time.Since(d.began)-sent)
+		}
+	}
+}
+
+// openLoop counts each wait from when its request was due, not from when it was sent.
+func (d *sender) openLoop() {
+	var requests sync.WaitGroup
+	defer requests.Wait()
+	random := rand.New(rand.NewPCG(d.seed, 2))
+	for draw, due := 0, d.began; due.Sub(d.began) < d.warm+d.length; draw++ {
+		due = due.Add(time.Duration(random.ExpFloat64() * float64(time.Second) / float64(d.rate)))
+		time.Sleep(time.Until(due))
+		due := due
+		requests.Go(func() { d.request(d.tenant(draw), due) })
+	}
+}
+
+func (d *sender) request(tenant int, due time.Time) {
+	ctx, cancel := context.WithDeadline(context.Background(), due.Add(d.deadline))
+	defer cancel()
+	err := d.client.do(ctx, tenant)
+	switch wait := time.Since(due); {
+	case due.Sub(d.began) < d.warm:
+	case wait >= d.deadline:
+		d.add(outcome{late: 1, waits: []time.Duration{wait}})
+	default:
+		d.add(outcome{served: 1, waits: []time.Duration{wait}, err: err})
+	}
+}

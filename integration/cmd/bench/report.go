@@ -1,0 +1,76 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+)
+
+func (r results) report(workloads []workload) string {
+	var out strings.Builder
+	out.WriteString("### Targets\n\n")
+	r.writeTargets(&out)
+
+	out.WriteString("\n### Against a server\n\n" +
+		"| Workload | Contender | Requests/s | p50 | p99 | Longest | Late | Dials/1000 | Peak open |\n|---|---|--:|--:|--:|--:|--:|--:|--:|\n")
+	r.writeRows(&out, workloads, false, func(w workload, m func(figure) float64) []string {
+		return []string{
+			duration(m(p50)), duration(m(p99)), duration(m(longest)), only(w.load.rate > 0, "%.0f", m(late)),
+			only(m(peak) > 0, "%.1f", m(dials)), only(m(peak) > 0, "%.0f", m(peak)),
+		}
+	})
+
+	out.WriteString("\n### With a no-op driver\n\n" +
+		"| Workload | Contender | Requests/s | Each | Allocations | Dials/1000 |\n|---|---|--:|--:|--:|--:|\n")
+	r.writeRows(&out, workloads, true, func(_ workload, m func(figure) float64) []string {
+		return []string{duration(1 / m(throughput)), fmt.Sprintf("%.1f", m(allocs)), fmt.Sprintf("%.1f", m(dials))}
+	})
+	return out.String()
+}
+
+func (r results) writeRows(out *strings.Builder, workloads []workload, untimed bool, cells func(workload, func(figure) float64) []string) {
+	for _, w := range workloads {
+		label := w.name
+		for _, c := range w.contenders {
+			if e := (entry{w.name, c.name}); w.load.untimed == untimed && len(r[e]) > 0 {
+				m := func(f figure) float64 { return r.median(e, f) }
+				fmt.Fprintf(out, "| %s | %s | %.0f | %s |\n", label, c.name, m(throughput), strings.Join(cells(w, m), " | "))
+				label = ""
+			}
+		}
+	}
+}
+
+func only(applies bool, format string, value float64) string {
+	if !applies {
+		return ""
+	}
+	return fmt.Sprintf(format, value)
+}
+
+func duration(seconds float64) string {
+	for _, unit := range []string{"s", "ms", "µs"} {
+		if seconds >= 0.9995 {
+			return fmt.Sprintf("%.3g %s", seconds, unit)
+		}
+		seconds *= 1000
+	}
+	return fmt.Sprintf("%.0f ns", seconds)
+}
+
+// rewriteDocs puts report between the markers in performance.md.
+func rewriteDocs(dir, report string) error {
+	const begin, end = "<!-- bench -->\n", "<!-- /bench -->\n"
+	path := filepath.Join(dir, "performance.md")
+	page, err := os.ReadFile(path)
+	if err != nil {
+		return err
+	}
+	before, rest, _ := strings.Cut(string(page), begin)
+	_, after, found := strings.Cut(rest, end)
+	if !found {
+		return fmt.Errorf("%s lacks the markers %q and %q", path, begin, end)
+	}
+	return os.WriteFile(path, []byte(before+begin+report+end+after), 0o644)
+}

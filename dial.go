@@ -14,7 +14,7 @@ var errNilConn = errors.New("the dialer returned no connection and no error")
 func (s *scheduler[K, C]) dial(t *tenant[K, C], evicted bool) {
 	caller := t.nextCaller()
 	c := s.newSlot(t)
-	c.caller, c.evicted = caller, evicted
+	c.caller, c.evicted, c.quiet = caller, evicted, s.in[dialing] <= s.ration()
 	for _, n := range s.tallies(t) {
 		n.dials++
 	}
@@ -68,7 +68,7 @@ func (s *scheduler[K, C]) dialed(r dialedRequest[K, C]) {
 		return
 	}
 
-	s.pace.record(took)
+	s.pace.record(took, c.quiet && s.in[dialing] <= s.ration())
 	t.backoff = backoff{}
 	c.conn = r.conn
 	c.pinger, _ = any(r.conn).(pinger)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"runtime"
 	"sync"
 	"time"
 
@@ -81,10 +82,11 @@ type scheduler[K comparable, C io.Closer] struct {
 	lines   [lineCount]list.List[tenant[K, C]] // tenants that want a slot, by need
 	failed  list.List[tenant[K, C]]            // kept only for their back-off, oldest first
 
-	pace      pace
-	idleAlarm alarm // rings when an idle connection may be taken
-	inherited int   // closing slots that have an heir
-	lastID    uint64
+	pace            pace
+	idleAlarm       alarm // rings when an idle connection may be taken
+	starvedWentLast bool  // the last slot went to a starved tenant
+	inherited       int   // closing slots that have an heir
+	lastID          uint64
 
 	watches   map[*watch]struct{}
 	sinks     []*sink[K]
@@ -102,6 +104,11 @@ func (m *ConnectionManager[K, C]) run(s *scheduler[K, C]) {
 		s.handle(r)
 		for range more {
 			s.handle(<-s.inbox.requests)
+		}
+		// When requests pile up, more are sure to follow. Letting those just
+		// served run is then cheaper than sleeping and being woken for each.
+		if more >= 4 && len(s.inbox.requests) == 0 {
+			runtime.Gosched()
 		}
 	}
 	m.stop(s)

@@ -5,9 +5,9 @@ import "time"
 // pace measures the dial time, which is the unit of every scheduling decision:
 // it is what moving a slot to another tenant costs.
 type pace struct {
-	dialTime        time.Duration // a moving average of successful dials; 0 before the first
-	moves           int           // slots that count against the ration
-	starvedWentLast bool
+	dialTime  time.Duration // a moving average of successful dials; 0 before the first
+	quietTime time.Duration // the same, of those that ran beside few others
+	moves     int           // slots that count against the ration
 }
 
 const (
@@ -23,14 +23,34 @@ func (p *pace) unit() time.Duration {
 	return p.dialTime
 }
 
-func (p *pace) record(took time.Duration) {
+func (p *pace) record(took time.Duration, quiet bool) {
+	p.dialTime = blend(p.dialTime, took)
+	if quiet {
+		p.quietTime = blend(p.quietTime, took)
+	}
+}
+
+func blend(average, took time.Duration) time.Duration {
 	took = max(took, shortestUnit)
-	if p.dialTime == 0 {
-		p.dialTime = took
-		return
+	if average == 0 {
+		return took
 	}
 	// One tenant's slow server must not set everybody's pace.
-	p.dialTime += (min(took, 4*p.dialTime) - p.dialTime) / 4
+	return average + (min(took, 4*average)-average)/4
+}
+
+// coldAfter is how long a connection must have been idle to be taken outside
+// the ration. If dials are slow only because the server is far, more of them at
+// once cost nothing, and it is half a dial time. If they slow each other down,
+// more of them only empty the pool, and it rises steeply.
+func (p *pace) coldAfter() time.Duration {
+	const worst = 2.5
+	slowdown := worst
+	if p.quietTime > 0 {
+		slowdown = min(max(float64(p.dialTime)/float64(p.quietTime), 1), worst)
+	}
+	squared := slowdown * slowdown
+	return time.Duration(float64(p.unit()) / 2 * squared * squared)
 }
 
 // A backlog tells a queue that keeps forming from one that comes and goes. Its

@@ -27,6 +27,9 @@ const (
 	hungAfter  = 3 // a move counts against the ration
 )
 
+// steadyUse is how many loans show that a connection is not a one-off.
+const steadyUse = 8
+
 // lineUp puts t in the line where it belongs. In the same line it keeps its place.
 func (s *scheduler[K, C]) lineUp(t *tenant[K, C]) {
 	t.line = s.lineFor(t)
@@ -39,7 +42,7 @@ func (s *scheduler[K, C]) lineUp(t *tenant[K, C]) {
 
 // served sends t, which was just given a slot, to the back of its line.
 func (s *scheduler[K, C]) served(t *tenant[K, C]) {
-	s.pace.starvedWentLast = t.line == starved
+	s.starvedWentLast = t.line == starved
 	t.lineLink.Remove()
 	s.touch(t)
 }
@@ -86,6 +89,12 @@ func (s *scheduler[K, C]) mayDial() bool {
 
 // nextInLine returns the tenant that gets the next slot, or nil.
 func (s *scheduler[K, C]) nextInLine() *tenant[K, C] {
+	// The starved go first. But their line may never empty, so a tenant that is
+	// waiting longer than they are gets every other idle connection.
+	if line, t := &s.lines[starved], s.lines[backlogged].Front(); t != nil && line.Len() > s.ration() &&
+		s.starvedWentLast && s.in[idle] > 0 && t.queue.Front().since < line.Front().queue.Front().since {
+		return t
+	}
 	for l := starved; l <= belowMinimum; l++ {
 		if t := s.lines[l].Front(); t != nil {
 			return t
@@ -96,24 +105,30 @@ func (s *scheduler[K, C]) nextInLine() *tenant[K, C] {
 
 // victimFor returns the idle connection that t may take now, or nil.
 func (s *scheduler[K, C]) victimFor(t *tenant[K, C]) *slot[K, C] {
-	oldest := s.lru.oldest()
-	cold := s.coldAfter(t)
-	if s.due(&s.idleAlarm, oldest.usedAt+cold) {
+	urgent := t.line == crowdedOut || s.lines[starved].Len() > 0
+	cold := s.pace.coldAfter()
+	if !urgent {
+		cold = max(cold, s.pace.unit())
+	}
+	oldest, spare := s.lru.oldest(), s.lru.oldestSpare()
+	switch {
+	case s.due(&s.idleAlarm, oldest.usedAt+cold):
 		return oldest
-	}
-	if spare := s.lru.oldestSpare(); spare != nil && s.due(&s.idleAlarm, spare.usedAt+cold) {
+	case spare != nil && s.due(&s.idleAlarm, spare.usedAt+cold):
 		return spare
-	}
-	if (t.line == starved || t.line == crowdedOut) && s.withinRation() {
+	case urgent && s.withinRation() && !s.spared(oldest, t):
 		return oldest
 	}
 	return nil
 }
 
-// coldAfter is how long a connection must have been idle for t to take it
-// outside the ration.
-func (s *scheduler[K, C]) coldAfter(t *tenant[K, C]) time.Duration {
-	return s.pace.unit()
+// spared reports whether t should wait a moment for a connection of a tenant
+// that has plenty, rather than take c, which is in steady use. Otherwise light
+// tenants would take each other's for ever, in the few slots that a flood leaves.
+func (s *scheduler[K, C]) spared(c *slot[K, C], t *tenant[K, C]) bool {
+	rich := s.lines[backlogged].Front()
+	return c.loans >= steadyUse && rich != nil && rich.share() >= max(c.tenant.share(), t.share())+2 &&
+		!s.due(&s.idleAlarm, t.servedAt+s.pace.unit())
 }
 
 // claimant returns the tenant that must have the slot of c, which has just
@@ -131,7 +146,9 @@ func (s *scheduler[K, C]) claimant(c *slot[K, C]) *tenant[K, C] {
 	unequal := owner.share() >= heir.share()+2
 	switch heir.line {
 	case starved, crowdedOut:
-		if heir != owner && (unequal || s.now-c.openedAt >= turnLength*s.pace.unit()) {
+		// With no queue of its own c goes idle, and rule 3 decides.
+		turnOver := owner.pending > 0 && s.now-c.openedAt >= turnLength*s.pace.unit()
+		if unequal || turnOver && heir != owner {
 			return heir
 		}
 	case backlogged:
@@ -143,11 +160,11 @@ func (s *scheduler[K, C]) claimant(c *slot[K, C]) *tenant[K, C] {
 	return nil
 }
 
-// withinRation reports whether a connection that is busy, or only just idle,
-// may be moved now.
-func (s *scheduler[K, C]) withinRation() bool {
-	return s.pace.moves < max(1, s.cfg.MaxConnections/8)
-}
+// ration is how many slots may be moving when a connection that is busy, or only
+// just idle, is taken.
+func (s *scheduler[K, C]) ration() int { return max(1, s.cfg.MaxConnections/8) }
+
+func (s *scheduler[K, C]) withinRation() bool { return s.pace.moves < s.ration() }
 
 func (s *scheduler[K, C]) setRationed(c *slot[K, C], rationed bool) {
 	count(&s.pace.moves, &c.rationed, rationed)

@@ -68,7 +68,7 @@ func (s *scheduler[K, C]) dialed(r dialedRequest[K, C]) {
 		return
 	}
 
-	s.pace.record(took, c.quiet && s.in[dialing] <= s.ration())
+	s.recordDial(c)
 	t.backoff = backoff{}
 	c.conn = r.conn
 	c.pinger, _ = any(r.conn).(pinger)

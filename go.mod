@@ -3,6 +3,7 @@ module github.com/connectionpool/connectionpool
 go 1.26.0
 
 require (
+	github.com/DATA-DOG/go-sqlmock v1.5.2
 	github.com/go-sql-driver/mysql v1.11.0
 	github.com/golang/mock v1.6.0
 	github.com/jackc/pgx/v5 v5.13.0

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
 	"runtime"
 	"sync"
 	"time"
@@ -53,6 +54,7 @@ func NewConnectionManager[K comparable, C io.Closer](
 		inbox:     m.inbox,
 		workers:   &m.workers,
 		clock:     newClock(func() { m.inbox.send(alarmRequest[K, C]{}) }),
+		pace:      pace{window: math.Inf(1)},
 		tenants:   make(map[K]*tenant[K, C]),
 		watches:   make(map[*watch]struct{}),
 		idleAlarm: alarm{ring: func() {}}, // the scheduling pass that follows is all it needs

@@ -7,7 +7,8 @@ import "time"
 type pace struct {
 	dialTime  time.Duration // a moving average of successful dials; 0 before the first
 	quietTime time.Duration // the same, of those that ran beside few others
-	moves     int           // slots that count against the ration
+	moves     int           // slots on their way to a tenant, less those that hang
+	window    float64       // how many there may be when an idle connection is taken
 }
 
 const (
@@ -23,13 +24,6 @@ func (p *pace) unit() time.Duration {
 	return p.dialTime
 }
 
-func (p *pace) record(took time.Duration, quiet bool) {
-	p.dialTime = blend(p.dialTime, took)
-	if quiet {
-		p.quietTime = blend(p.quietTime, took)
-	}
-}
-
 func blend(average, took time.Duration) time.Duration {
 	took = max(took, shortestUnit)
 	if average == 0 {
@@ -39,18 +33,27 @@ func blend(average, took time.Duration) time.Duration {
 	return average + (min(took, 4*average)-average)/4
 }
 
-// coldAfter is how long a connection must have been idle to be taken outside
-// the ration. If dials are slow only because the server is far, more of them at
-// once cost nothing, and it is half a dial time. If they slow each other down,
-// more of them only empty the pool, and it rises steeply.
-func (p *pace) coldAfter() time.Duration {
-	const worst = 2.5
-	slowdown := worst
-	if p.quietTime > 0 {
-		slowdown = min(max(float64(p.dialTime)/float64(p.quietTime), 1), worst)
+// recordDial notes that c's dial has succeeded, and steers the window. If dials
+// are slow only because the server is far, more at once cost nothing. If they
+// slow each other down, more at once only empty the pool of connections.
+func (s *scheduler[K, C]) recordDial(c *slot[K, C]) {
+	p, took := &s.pace, s.now-c.since
+	p.dialTime = blend(p.dialTime, took)
+	crowded := false
+	switch {
+	case c.quiet && s.in[dialing] <= s.ration():
+		p.quietTime = blend(p.quietTime, took)
+	case p.quietTime == 0:
+		// With so many starved it is worth narrowing, to have something to compare with.
+		crowded = s.lines[starved].Len() > s.cfg.MaxConnections/2
+	default:
+		crowded = min(took, p.dialTime) > p.quietTime*5/4
 	}
-	squared := slowdown * slowdown
-	return time.Duration(float64(p.unit()) / 2 * squared * squared)
+	if crowded {
+		p.window = max(min(p.window, float64(s.in[dialing]))-1, float64(s.ration()))
+	} else {
+		p.window += 0.25
+	}
 }
 
 // A backlog tells a queue that keeps forming from one that comes and goes. Its

@@ -105,10 +105,12 @@ func (s *scheduler[K, C]) nextInLine() *tenant[K, C] {
 
 // victimFor returns the idle connection that t may take now, or nil.
 func (s *scheduler[K, C]) victimFor(t *tenant[K, C]) *slot[K, C] {
-	urgent := t.line == crowdedOut || s.lines[starved].Len() > 0
-	cold := s.pace.coldAfter()
-	if !urgent {
-		cold = max(cold, s.pace.unit())
+	if !s.withinRation() && float64(s.pace.moves+1) > s.pace.window {
+		return nil
+	}
+	urgent, cold := t.line == crowdedOut || s.lines[starved].Len() > 0, s.pace.unit()
+	if urgent {
+		cold /= 2
 	}
 	oldest, spare := s.lru.oldest(), s.lru.oldestSpare()
 	switch {

@@ -1,0 +1,134 @@
+package sqlite_test
+
+import (
+	"context"
+	"database/sql"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+
+	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/dialertest"
+	"github.com/connectionpool/connectionpool/sqlite"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+func open(t *testing.T, dir string, limit int, opts ...sqlite.Option) dialertest.Tenant {
+	t.Helper()
+	dialer, err := sqlite.NewDialer(dir, opts...)
+	require.NoError(t, err)
+	return dialertest.Open(t, cp.Details{Database: "acme"}, limit, dialer)
+}
+
+func TestBadFolder(t *testing.T) {
+	_, err := sqlite.NewDialer("")
+	require.ErrorContains(t, err, "folder name is empty")
+	file := filepath.Join(t.TempDir(), "file")
+	require.NoError(t, os.WriteFile(file, nil, 0o600))
+	_, err = sqlite.NewDialer(file)
+	require.ErrorContains(t, err, "not a directory")
+}
+
+// Users' data is stored under these names. Never change what this test expects.
+func TestFileNamesAreAFormat(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "a dir?x=%41#é")
+	p := open(t, dir, 1)
+	files := map[string]string{
+		"acme": "acme.db", "Acme": "+acme.db", "ACME": "+a+c+m+e.db", "a_b-9": "a_b-9.db", "acme-wal": "acme-wal.db",
+		"con": "con+.db", "CON": "+c+o+n.db", "com1": "com1+.db", strings.Repeat("Z", 100): strings.Repeat("+z", 100) + ".db",
+	}
+	for name, file := range files {
+		p.As(cp.Details{Database: name}).Do("CREATE TABLE only_once (n)")
+		assert.FileExists(t, filepath.Join(dir, file))
+	}
+	require.NoError(t, p.Close())
+	entries, err := os.ReadDir(dir)
+	require.NoError(t, err)
+	assert.Len(t, entries, len(files))
+}
+
+func TestOtherNamesAreRefused(t *testing.T) {
+	dir := t.TempDir()
+	p := open(t, dir, 1)
+	for _, name := range []string{"", "..", "../x", "%2e%2e%2fx", ":memory:", "a?mode=ro", "a b", "a.db", "+acme", "é", "a\n", strings.Repeat("a", 101)} {
+		require.ErrorContains(t, p.As(cp.Details{Database: name}).Try(t.Context(), "SELECT 1"), "letters, digits, '_' and '-'", name)
+	}
+	entries, err := os.ReadDir(dir)
+	require.NoError(t, err)
+	assert.Empty(t, entries)
+}
+
+func TestWritersWaitForEachOther(t *testing.T) {
+	p := open(t, t.TempDir(), 8)
+	var writers sync.WaitGroup
+	for i := range 8 {
+		writers.Go(func() {
+			auth := cp.Auth{User: string(rune('a' + i))} // so that all open the new file at once
+			for range 10 {
+				assert.NoError(t, p.WithTx(t.Context(), auth, p.Database, nil, func(tx *sql.Tx) error {
+					var n int
+					if _, err := tx.Exec("CREATE TABLE IF NOT EXISTS t (n UNIQUE)"); err != nil {
+						return err
+					}
+					if err := tx.QueryRow("SELECT count(*) FROM t").Scan(&n); err != nil {
+						return err
+					}
+					_, err := tx.Exec("INSERT INTO t VALUES (?)", n)
+					return err
+				}))
+			}
+		})
+	}
+	writers.Wait()
+	assert.Equal(t, "80", p.Text("SELECT count(*) FROM t"))
+}
+
+func TestWaitingWriterHeedsItsContext(t *testing.T) {
+	p := open(t, t.TempDir(), 2)
+	require.NoError(t, p.WithTx(t.Context(), p.Auth, p.Database, nil, func(*sql.Tx) error {
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		defer cancel()
+		require.ErrorIs(t, p.Try(ctx, "CREATE TABLE t (n)"), context.DeadlineExceeded)
+		return nil
+	}))
+}
+
+func TestCloseStopsAStatement(t *testing.T) {
+	p := open(t, t.TempDir(), 1)
+	done := make(chan error)
+	go func() {
+		done <- p.Try(context.Background(), "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n) SELECT count(*) FROM n")
+	}()
+	dialertest.Eventually(t, "it runs", func() bool { return p.Stats().InUse == 1 })
+	require.NoError(t, p.Close())
+	require.ErrorIs(t, <-done, cp.ErrPoolClosed)
+}
+
+func TestBareBegin(t *testing.T) {
+	dialertest.BareBegin(t, open(t, t.TempDir(), 1), "BEGIN", "-- note\nbegin immediate", "SAVEPOINT s", "SELECT 1; BEGIN")
+}
+
+func TestFaultMigration(t *testing.T) {
+	dialertest.Migration(t, open(t, t.TempDir(), 1), "SELECT * FROM things WHERE id = ?")
+}
+
+func TestHookAndReset(t *testing.T) {
+	pragma := func(text string) sqlite.Hook {
+		return func(_ context.Context, _ cp.Details, exec func(string, ...any) error) error {
+			return exec("PRAGMA " + text)
+		}
+	}
+	p := open(t, t.TempDir(), 1, sqlite.WithAfterConnect(pragma("foreign_keys = ON")), sqlite.WithSessionReset(pragma("query_only = OFF")))
+	assert.Equal(t, "1", p.Text("PRAGMA foreign_keys"))
+	p.Do("PRAGMA foreign_keys = OFF; PRAGMA query_only = ON", "CREATE TABLE t (n)")
+	assert.Equal(t, "1", p.Text("PRAGMA foreign_keys"))
+	assert.EqualValues(t, 1, p.Stats().Dials)
+}

@@ -9,20 +9,34 @@ import (
 
 // reset readies the connection for this borrower, or ends the session. An error
 // that matches driver.ErrBadConn means that another connection may do.
-func (s *session) reset(ctx context.Context) error {
+func (s *session) reset(ctx context.Context) (err error) {
 	c := s.Conn
-	if _, ok := c.raw.(driver.SessionResetter); !ok {
-		return nil
+	switch _, can := c.raw.(driver.SessionResetter); {
+	case !can:
+	case c.traits.QuickReset:
+		err = s.resetNow(ctx)
+	case c.used:
+		err = s.resetAside(ctx)
 	}
-	if c.traits.QuickReset {
-		return s.resetNow(ctx)
+	if err != nil {
+		s.end()
 	}
-	if !c.used {
-		return nil
-	}
+	return err
+}
 
-	// To its caller this is still the wait for a connection, which must end on
-	// time even if the driver hangs.
+func (s *session) resetNow(ctx context.Context) error {
+	return s.call(func() error {
+		if s.Conn.raw.(driver.SessionResetter).ResetSession(ctx) != nil {
+			return s.Conn.noteError(ctx, "", driver.ErrBadConn)
+		}
+		return nil
+	})
+}
+
+// resetAside resets on another goroutine. To the caller this is still the wait
+// for a connection, which must end on time even if the driver hangs.
+func (s *session) resetAside(ctx context.Context) (err error) {
+	c := s.Conn
 	done := make(chan error, 1)
 	go func() {
 		ctx, b := c.bind(ctx)
@@ -31,7 +45,6 @@ func (s *session) reset(ctx context.Context) error {
 	}()
 	timeout := time.NewTimer(c.opts.ResetTimeout)
 	defer timeout.Stop()
-	var err error
 	select {
 	case err := <-done:
 		return err
@@ -43,18 +56,5 @@ func (s *session) reset(ctx context.Context) error {
 		err = fmt.Errorf("connectionpool: %w: the driver's session reset hangs", c.opts.ErrResetTimeout)
 	}
 	s.discard()
-	return err
-}
-
-func (s *session) resetNow(ctx context.Context) error {
-	err := s.call(func() error {
-		if s.Conn.raw.(driver.SessionResetter).ResetSession(ctx) != nil {
-			return s.Conn.noteError(ctx, "", driver.ErrBadConn)
-		}
-		return nil
-	})
-	if err != nil {
-		s.end()
-	}
 	return err
 }

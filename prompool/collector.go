@@ -1,0 +1,137 @@
+// Package prompool exports a connection pool's statistics to Prometheus.
+//
+// Where the meaning is the same, it uses the go_sql_* names of Prometheus's own
+// collector for sql.DB, so existing dashboards work. The other metrics are named
+// connectionpool_*. All have the label db_name.
+package prompool
+
+import (
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/export"
+)
+
+// An Option changes a collector.
+type Option func(*collector)
+
+// WithTenants adds gauges with the labels user and database, for the limit
+// tenants that have the most connections at each scrape. The rest are summed
+// under the name "(other)". A limit below 1 adds nothing.
+func WithTenants(limit int) Option { return func(c *collector) { c.tenantLimit = limit } }
+
+type stats = connectionpool.Stats
+
+// A series is a metric with no label of its own.
+type series struct {
+	name, help string // help is empty for a go_sql_* metric
+	value      func(stats) float64
+}
+
+var plain = []series{
+	{"go_sql_max_open_connections", "", func(s stats) float64 { return float64(s.MaxConnections) }},
+	{"go_sql_open_connections", "", func(s stats) float64 { return float64(s.Open) }},
+	{"go_sql_in_use_connections", "", func(s stats) float64 { return float64(s.InUse) }},
+	{"go_sql_idle_connections", "", func(s stats) float64 { return float64(s.Idle) }},
+	{"go_sql_wait_count_total", "", func(s stats) float64 { return float64(s.Waits) }},
+	{"go_sql_wait_duration_seconds_total", "", func(s stats) float64 { return s.QueueTime.Seconds() }},
+	{"go_sql_max_idle_time_closed_total", "", func(s stats) float64 { return float64(s.Closed.IdleTimeout) }},
+	{"go_sql_max_lifetime_closed_total", "", func(s stats) float64 { return float64(s.Closed.Lifetime) }},
+
+	{"connectionpool_pending_requests", "Callers waiting for a connection.", func(s stats) float64 { return float64(s.Pending) }},
+	{"connectionpool_dialing_connections", "Connections being opened.", func(s stats) float64 { return float64(s.Dialing) }},
+	{"connectionpool_checking_connections", "Connections being pinged.", func(s stats) float64 { return float64(s.Checking) }},
+	{"connectionpool_closing_connections", "Connections being closed.", func(s stats) float64 { return float64(s.Closing) }},
+	{"connectionpool_min_connections", "The sum of the minimums.", func(s stats) float64 { return float64(s.MinConnections) }},
+	{"connectionpool_acquires_total", "Connections lent.", func(s stats) float64 { return float64(s.Acquires) }},
+	{"connectionpool_dials_total", "Dials started.", func(s stats) float64 { return float64(s.Dials) }},
+	{"connectionpool_dial_errors_total", "Dials that failed.", func(s stats) float64 { return float64(s.DialErrors) }},
+	{"connectionpool_dial_duration_seconds_total", "Time spent dialing.", func(s stats) float64 { return s.DialTime.Seconds() }},
+	{
+		"connectionpool_dropped_events_total", "Log records and events that their handler was too slow for.",
+		func(s stats) float64 { return float64(s.DroppedEvents) },
+	},
+}
+
+type collector struct {
+	pool        *connectionpool.ConnectionPool
+	tenantLimit int
+
+	plain                                []*prometheus.Desc
+	refused, closed                      *prometheus.Desc
+	tenantOpen, tenantInUse, tenantWaits *prometheus.Desc
+}
+
+// NewCollector returns a collector for p, with name as its db_name. It reads
+// the pool only when it is scraped.
+func NewCollector(name string, p *connectionpool.ConnectionPool, opts ...Option) prometheus.Collector {
+	describe := func(metric, help string, labels ...string) *prometheus.Desc {
+		if help == "" {
+			return standardDesc(metric, name)
+		}
+		return prometheus.NewDesc(metric, help, labels, prometheus.Labels{"db_name": name})
+	}
+	c := &collector{
+		pool:        p,
+		refused:     describe("connectionpool_refused_total", "Callers who got no connection.", "cause"),
+		closed:      describe("connectionpool_closed_total", "Connections closed.", "reason"),
+		tenantOpen:  describe("connectionpool_tenant_open_connections", "Slots that a tenant holds.", "user", "database"),
+		tenantInUse: describe("connectionpool_tenant_in_use_connections", "Connections lent to a tenant.", "user", "database"),
+		tenantWaits: describe("connectionpool_tenant_pending_requests", "A tenant's waiting callers.", "user", "database"),
+	}
+	for _, s := range plain {
+		c.plain = append(c.plain, describe(s.name, s.help))
+	}
+	for _, opt := range opts {
+		opt(c)
+	}
+	return c
+}
+
+// standardDesc takes a description from the collector for sql.DB, because one
+// registry can hold both only if their help texts are equal.
+func standardDesc(metric, dbName string) (found *prometheus.Desc) {
+	descs := make(chan *prometheus.Desc)
+	go func() {
+		defer close(descs)
+		collectors.NewDBStatsCollector(nil, dbName).Describe(descs)
+	}()
+	found = prometheus.NewDesc(metric, "As for sql.DB.", nil, prometheus.Labels{"db_name": dbName})
+	for desc := range descs {
+		if strings.Contains(desc.String(), `"`+metric+`"`) {
+			found = desc
+		}
+	}
+	return found
+}
+
+func (c *collector) Describe(out chan<- *prometheus.Desc) {
+	for _, desc := range append([]*prometheus.Desc{c.refused, c.closed, c.tenantOpen, c.tenantInUse, c.tenantWaits}, c.plain...) {
+		out <- desc
+	}
+}
+
+func (c *collector) Collect(out chan<- prometheus.Metric) {
+	now := c.pool.Stats()
+	for i, s := range plain {
+		kind := prometheus.GaugeValue
+		if strings.HasSuffix(s.name, "_total") {
+			kind = prometheus.CounterValue
+		}
+		out <- prometheus.MustNewConstMetric(c.plain[i], kind, s.value(now))
+	}
+	for cause, n := range export.Refusals(now.Refused) {
+		out <- prometheus.MustNewConstMetric(c.refused, prometheus.CounterValue, float64(n), cause)
+	}
+	for reason, n := range export.Closes(now.Closed) {
+		out <- prometheus.MustNewConstMetric(c.closed, prometheus.CounterValue, float64(n), reason)
+	}
+	for tenant, u := range export.Top(c.pool, c.tenantLimit) {
+		for desc, n := range map[*prometheus.Desc]int{c.tenantOpen: u.Open, c.tenantInUse: u.InUse, c.tenantWaits: u.Pending} {
+			out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(n), tenant.User, tenant.Database)
+		}
+	}
+}

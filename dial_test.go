@@ -188,3 +188,18 @@ func TestTenantAtItsServerLimitDoesNotEmptyThePool(t *testing.T) {
 		assert.GreaterOrEqual(t, r.share("b"), 12)
 	})
 }
+
+func TestFullServerIsLeftRoomForAnotherProcess(t *testing.T) {
+	script(t, cp.Config{MaxConnections: 10}, func(t *testing.T, r *rig) {
+		r.admitOnly(4)
+		hog := r.flood("hog", 20, 50*ms)
+		defer hog.stop()
+		pass(time.Second)
+
+		late, err := cp.NewConnectionManager(r.Dial, cp.Config{MaxConnections: 10})
+		require.NoError(t, err)
+		defer late.Close()
+		require.NoError(t, late.WithConnection(bg, "late", func(*fake.Conn) error { return nil }))
+		assert.Zero(t, hog.failed.Load())
+	})
+}

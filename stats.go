@@ -44,7 +44,7 @@ type RefusalCounts struct {
 
 // CloseCounts counts the connections that the pool has closed or is closing, by reason.
 type CloseCounts struct {
-	Evicted     int64 // to make room for other details
+	Evicted     int64 // to make room for other details, or on a full server
 	IdleTimeout int64 // Config.IdleTimeout
 	Lifetime    int64 // Config.MaxLifetime
 	Broken      int64 // found dead

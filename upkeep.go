@@ -75,6 +75,9 @@ func (s *scheduler[K, C]) retire(c *slot[K, C], v verdict) bool {
 		s.close(c, reason, nil)
 	case s.now >= c.expiresAt:
 		s.close(c, closedLifetime, nil)
+	case c.tenant.backoff.giveWay && c.tenant.connected() > 1:
+		c.tenant.backoff.giveWay = false
+		s.close(c, closedEvicted, nil)
 	default:
 		return false
 	}

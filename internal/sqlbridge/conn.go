@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"net"
 	"sync"
 	"time"
 
@@ -28,6 +29,14 @@ type Traits struct {
 	InterruptIsSure bool
 	// QuickReset says that ResetSession never waits for the server.
 	QuickReset bool
+}
+
+// TraitsOf returns the traits of raw, which are zero for other people's drivers.
+func TraitsOf(raw driver.Conn) Traits {
+	if bundled, ok := raw.(interface{ Traits() Traits }); ok {
+		return bundled.Traits()
+	}
+	return Traits{}
 }
 
 // A Conn guards a driver's connection, so that it can be closed at any time.
@@ -55,9 +64,7 @@ type Conn struct {
 // NewConn takes charge of raw.
 func NewConn(raw driver.Conn, opts Options) *Conn {
 	c := &Conn{raw: raw, opts: opts, left: make(chan struct{}, 1), statements: cache{size: opts.StatementCacheSize}}
-	if bundled, ok := raw.(interface{ Traits() Traits }); ok {
-		c.traits = bundled.Traits()
-	}
+	c.traits = TraitsOf(raw)
 	if c.traits.Interrupt == nil {
 		c.traits.Interrupt = func() {}
 	}
@@ -126,7 +133,12 @@ func (c *Conn) Ping(ctx context.Context) error {
 // Close stops the running call, waits for it, and closes the driver's connection.
 func (c *Conn) Close() (err error) {
 	c.shutOut()
-	defer func() { err = c.raw.Close() }() // even if what follows panics
+	defer func() { // even if what follows panics
+		// A driver may have closed its socket already, to cancel a statement.
+		if err = c.raw.Close(); errors.Is(err, net.ErrClosed) {
+			err = nil
+		}
+	}()
 
 	// Their errors say only that they were cut short.
 	for r := range c.rows.All {

@@ -22,11 +22,11 @@ type MariaDB struct {
 
 // StartMariaDB starts a server, with settings such as "max_connections=20".
 func StartMariaDB(settings ...string) (*MariaDB, error) {
-	daemon, err := find("mariadbd", "mariadb-server")
+	daemon, err := find("mariadbd")
 	if err != nil {
 		return nil, err
 	}
-	install, err := find("mariadb-install-db", "mariadb-server")
+	install, err := find("mariadb-install-db")
 	if err != nil {
 		return nil, err
 	}

@@ -16,7 +16,7 @@ type PgBouncer struct{ *server }
 
 // StartPgBouncer starts one that admits auth, with settings such as "max_user_connections=20".
 func (pg *Postgres) StartPgBouncer(auth connectionpool.Auth, settings ...string) (*PgBouncer, error) {
-	program, err := find("pgbouncer", "pgbouncer")
+	program, err := find("pgbouncer")
 	if err != nil {
 		return nil, err
 	}

@@ -25,7 +25,7 @@ type Postgres struct {
 
 // StartPostgres starts a cluster, with settings such as "max_connections=20".
 func StartPostgres(settings ...string) (*Postgres, error) {
-	initdb, err := find("initdb", "postgresql")
+	initdb, err := find("initdb")
 	if err != nil {
 		return nil, err
 	}

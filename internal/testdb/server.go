@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"maps"
 	"net"
 	"os"
 	"os/exec"
@@ -15,8 +16,22 @@ import (
 	"time"
 )
 
+var debianPackages = map[string]string{
+	"initdb": "postgresql", "pgbouncer": "pgbouncer", "mariadbd": "mariadb-server", "mariadb-install-db": "mariadb-server",
+}
+
+// Missing returns an error for each program that is not installed.
+func Missing() (errs []error) {
+	for _, name := range slices.Sorted(maps.Keys(debianPackages)) {
+		if _, err := find(name); err != nil {
+			errs = append(errs, err)
+		}
+	}
+	return errs
+}
+
 // find looks for a program on PATH, and then where packages put it.
-func find(name, debianPackage string) (string, error) {
+func find(name string) (string, error) {
 	if path, err := exec.LookPath(name); err == nil {
 		return path, nil
 	}
@@ -25,7 +40,7 @@ func find(name, debianPackage string) (string, error) {
 			return slices.Max(paths), nil
 		}
 	}
-	return "", fmt.Errorf("%s is %w (on Debian: apt-get install %s)", name, ErrNotInstalled, debianPackage)
+	return "", fmt.Errorf("%s is %w (on Debian: apt-get install %s)", name, ErrNotInstalled, debianPackages[name])
 }
 
 // A server is one process, with a folder and a port of its own.
@@ -121,9 +136,14 @@ func (s *server) launch() error {
 		case <-exited:
 		case <-ctx.Done():
 		}
-		out, _ := os.ReadFile(log.Name())
-		return fmt.Errorf("%s did not start: %w\n%s", s.argv[0], err, out)
+		return fmt.Errorf("%s did not start: %w\n%s", s.argv[0], err, s.Log())
 	}
+}
+
+// Log returns what the server has printed since it last started.
+func (s *server) Log() string {
+	out, _ := os.ReadFile(filepath.Join(s.Dir, "log"))
+	return string(out)
 }
 
 func (s *server) halt() {

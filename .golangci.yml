@@ -1,0 +1,27 @@
+version: "2"
+linters:
+  default: standard
+  enable:
+    - errorlint
+    - gocritic
+    - misspell
+    - nolintlint
+    - revive
+    - sqlclosecheck
+    - unconvert
+    - unparam
+  settings:
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+  exclusions:
+    rules:
+      # What a deferred Close could report has been reported by the calls before it.
+      - linters: [errcheck]
+        source: '^\s*defer [\w.]+\.Close\(\)'
+      # The pool must serve drivers that have only the old methods.
+      - linters: [staticcheck]
+        text: 'SA1019'
+        path: internal/sqlbridge/|drivers_test\.go
+formatters:
+  enable: [gofmt, goimports]

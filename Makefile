@@ -1,0 +1,58 @@
+# Tools are built into bin/ at these versions, and stay out of go.mod.
+LINT_VERSION    := v2.15.0
+APIDIFF_VERSION := v0.0.0-20261121134650-e1094eeca1b5
+LINT            := $(CURDIR)/bin/$(LINT_VERSION)/golangci-lint
+APIDIFF         := $(CURDIR)/bin/$(APIDIFF_VERSION)/apidiff
+
+MODULE    := $(shell go list -m)
+RACE      := $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
+SOAK_TIME ?= 2m
+
+.PHONY: demo test mocks lint check api bench soak diagram
+
+demo:
+	@go run ./examples/demo $(ARGS)
+
+# go test hides the reasons for skips, so missing servers are listed first.
+test: mocks
+	@go run ./internal/testdb/missing
+	go test $(RACE) ./...
+	go test -run Allocate .
+	cd integration && go test $(RACE) ./...
+
+mocks:
+	go mod download
+	go generate ./mocks
+
+lint: $(LINT)
+	go build ./... && go vet ./... && $(LINT) run
+	cd integration && go build ./... && go vet ./... && $(LINT) run
+
+# Fails if go.mod or the mocks are out of date, or the exported API has broken.
+check: mocks $(APIDIFF)
+	go mod tidy -diff
+	cd integration && go mod tidy -diff
+	git diff --exit-code -- mocks
+	@broken=$$($(APIDIFF) -m -incompatible .ci/api.export $(MODULE) 2>bin/apidiff.log) || { cat bin/apidiff.log; exit 1; }; \
+	test -z "$$broken" || { echo "incompatible API changes:"; echo "$$broken"; exit 1; }
+
+# Records additions to the API, which are then protected too.
+api: check
+	GOFLAGS=-trimpath $(APIDIFF) -m -w .ci/api.export $(MODULE)
+
+bench:
+	cd integration && go run ./cmd/bench $(ARGS)
+
+soak:
+	cd integration && go run $(RACE) ./cmd/soak -time $(SOAK_TIME)
+
+diagram: diagram.png
+
+diagram.png: diagram.dot
+	dot -Tpng -o $@ $<
+
+$(LINT):
+	GOBIN=$(@D) go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+$(APIDIFF):
+	GOBIN=$(@D) go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)

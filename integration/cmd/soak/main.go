@@ -1,0 +1,158 @@
+// Soak keeps tenants working on a PostgreSQL server of its own, behind a proxy,
+// while one fault follows another. It then checks that nothing was lost, and
+// exits with 1 if anything was.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/signal"
+	"runtime"
+	"time"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testdb"
+	"github.com/connectionpool/connectionpool/postgres"
+)
+
+const (
+	tenantCount, callerCount = 10, 20
+	firstCap                 = 6
+	longestBackoff           = 5 * time.Second
+	heapSlack                = 1 << 20 // for what libraries set up at first use
+)
+
+func main() {
+	log.SetFlags(0)
+	length := flag.Duration("time", 2*time.Minute, "when to begin no further round of faults")
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	err := run(ctx, *length)
+	stop()
+	if err != nil {
+		log.Fatal("soak: ", err)
+	}
+}
+
+// A report prints figures, and remembers if one was wrong.
+type report struct{ failed bool }
+
+func (r *report) check(ok bool, format string, args ...any) {
+	r.failed = r.failed || !ok
+	fmt.Printf(map[bool]string{true: "ok    ", false: "FAIL  "}[ok]+format+"\n", args...)
+}
+
+func run(ctx context.Context, length time.Duration) error {
+	pg, err := testdb.StartPostgres()
+	if err != nil {
+		return err
+	}
+	defer pg.Stop()
+
+	r := new(report)
+	goroutines, heap := runtime.NumGoroutine(), liveHeap()
+	fmt.Printf("%d tenants and %d callers, with rounds of %d faults for %v\n", tenantCount, callerCount, len(faults), length)
+	if err := soakOnce(ctx, pg, length, r); err != nil {
+		return err
+	}
+
+	for deadline := time.Now().Add(5 * time.Second); runtime.NumGoroutine() > goroutines && time.Now().Before(deadline); {
+		time.Sleep(10 * time.Millisecond) // the proxy's take a moment
+	}
+	goroutinesAfter, heapAfter := runtime.NumGoroutine(), liveHeap()
+	r.check(goroutinesAfter <= goroutines, "goroutines: %d before, %d after", goroutines, goroutinesAfter)
+	r.check(heapAfter <= heap+heapSlack, "live heap: %d KiB before, %d KiB after", heap>>10, heapAfter>>10)
+	if r.failed {
+		return errors.New("a check failed")
+	}
+	return nil
+}
+
+func liveHeap() uint64 {
+	var m runtime.MemStats
+	runtime.GC()
+	runtime.GC() // the first only demotes what is in a sync.Pool
+	runtime.ReadMemStats(&m)
+	return m.HeapAlloc
+}
+
+// A soak is everything that the faults act on.
+type soak struct {
+	pg    *testdb.Postgres
+	link  *link
+	pool  *connectionpool.ConnectionPool
+	work  *work
+	meter dialertest.Meter
+
+	limit, peak, overruns int
+}
+
+func soakOnce(ctx context.Context, pg *testdb.Postgres, length time.Duration, r *report) (err error) {
+	s := &soak{pg: pg, limit: firstCap}
+	if s.link, err = newLink(pg.Addr()); err != nil {
+		return err
+	}
+	defer s.link.Stop()
+	dialer, err := postgres.NewDialer("postgres://" + s.link.Listen + "?sslmode=disable")
+	if err != nil {
+		return err
+	}
+	s.pool, err = connectionpool.New(s.meter.Wrap(dialer), connectionpool.Config{
+		MaxConnections: firstCap, DialTimeout: 2 * time.Second, MaxLifetime: 10 * time.Second, HealthCheckInterval: time.Second,
+	})
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.pool.Close()) }()
+	if s.work, err = newWork(ctx, pg, s.pool); err != nil {
+		return err
+	}
+
+	stopWork := s.work.start(ctx)
+	count, slowest, err := s.inflict(ctx, length)
+	stopWork()
+	if err != nil {
+		return err
+	}
+	if err := s.work.audit(ctx, r); err != nil {
+		return err
+	}
+	s.checkCap()
+	r.check(s.overruns == 0, "cap: exceeded %d times; at most %d open, over %d dials", s.overruns, s.peak, s.pool.Stats().Dials)
+	r.check(slowest <= longestBackoff, "recovery: every tenant was served within %v of the end of each of %d faults (limit %v)",
+		slowest.Round(time.Millisecond), count, longestBackoff)
+	return nil
+}
+
+// checkCap compares the most that were open since the last check with the cap.
+func (s *soak) checkCap() {
+	peak := s.meter.Peak()
+	s.peak = max(s.peak, peak)
+	if peak > s.limit {
+		s.overruns++
+	}
+}
+
+// inflict runs whole rounds of faults, and returns the longest recovery.
+func (s *soak) inflict(ctx context.Context, length time.Duration) (count int, slowest time.Duration, err error) {
+	for began := time.Now(); count == 0 || time.Since(began) < length; {
+		for _, f := range faults {
+			time.Sleep(500 * time.Millisecond)
+			if err := f.inflict(ctx, s); err != nil {
+				return 0, 0, fmt.Errorf("%s: %w", f.name, err)
+			}
+			took, err := s.work.awaitRecovery(ctx)
+			if err != nil {
+				return 0, 0, fmt.Errorf("after %s: %w", f.name, err)
+			}
+			log.Printf("%6s  %-24s all served again after %v", time.Since(began).Round(time.Second), f.name, took.Round(time.Millisecond))
+			count, slowest = count+1, max(slowest, took)
+		}
+	}
+	return count, slowest, nil
+}

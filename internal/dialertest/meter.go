@@ -1,0 +1,59 @@
+package dialertest
+
+import (
+	"context"
+	"database/sql/driver"
+	"sync"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+)
+
+// A Meter counts a dialer's connections, from the start of a dial to the end of
+// its close, without asking the pool.
+type Meter struct {
+	mu         sync.Mutex
+	open, peak int
+}
+
+// Peak returns the most that were open at once since the last call.
+func (m *Meter) Peak() int {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	peak := m.peak
+	m.peak = m.open
+	return peak
+}
+
+func (m *Meter) add(n int) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.open += n
+	m.peak = max(m.peak, m.open)
+}
+
+// Wrap returns d, metered. Its connections must be a [dialkit.DriverConn].
+func (m *Meter) Wrap(d connectionpool.Dialer) connectionpool.Dialer {
+	return connectionpool.DialerFunc(func(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
+		m.add(1)
+		conn, err := d.Dial(ctx, details)
+		if err != nil {
+			m.add(-1)
+			return nil, err
+		}
+		return metered{conn.(dialkit.DriverConn), m}, nil
+	})
+}
+
+type metered struct {
+	dialkit.DriverConn
+	meter *Meter
+}
+
+func (c metered) Close() error {
+	defer c.meter.add(-1)
+	return c.DriverConn.Close()
+}
+
+func (c metered) Traits() sqlbridge.Traits { return sqlbridge.TraitsOf(c.DriverConn) }

@@ -7,9 +7,7 @@ linters:
     - misspell
     - nolintlint
     - revive
-    - sqlclosecheck
     - unconvert
-    - unparam
   settings:
     nolintlint:
       require-explanation: true

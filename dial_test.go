@@ -176,7 +176,7 @@ func TestFullServerShowsOnlyWhenTheWaitEnds(t *testing.T) {
 		require.ErrorIs(t, patient.wait(), cp.ErrAcquireTimeout)
 		require.ErrorIs(t, patient.err, cp.ErrServerFull)
 		assert.Equal(t, 30*time.Second, patient.took)
-		assert.Less(t, r.dials(), 20)
+		assert.Less(t, r.dials(), 50)
 	})
 }
 

@@ -313,7 +313,7 @@ func TestFaultScannerPanicsUnderDatabaseSQLsLock(t *testing.T) {
 	poolScript(t, fullDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
 		assert.PanicsWithValue(t, "bad scan", func() {
 			_ = p.WithConnection(bg, alice, "a", func(conn *sql.Conn) error {
-				rows, err := conn.QueryContext(bg, "q") //nolint:sqlclosecheck // its Close would block for ever
+				rows, err := conn.QueryContext(bg, "q") // its Close would block for ever
 				require.NoError(t, err)
 				rows.Next()
 				return rows.Scan(panickyScanner{}, new(int), new(any))

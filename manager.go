@@ -85,6 +85,7 @@ type scheduler[K comparable, C io.Closer] struct {
 	failed  list.List[tenant[K, C]]            // kept only for their back-off, oldest first
 
 	pace            pace
+	full            fullSpell
 	idleAlarm       alarm // rings when an idle connection may be taken
 	starvedWentLast bool  // the last slot went to a starved tenant
 	inherited       int   // closing slots that have an heir

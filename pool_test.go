@@ -108,7 +108,7 @@ type querier interface {
 
 func TestScopedCallsAlwaysGiveTheConnectionBack(t *testing.T) {
 	leaveRows := func(q querier) error {
-		_, err := q.QueryContext(bg, "q") //nolint:sqlclosecheck // that is the case under test
+		_, err := q.QueryContext(bg, "q") // that is the case under test
 		return err
 	}
 	for name, c := range map[string]struct {

@@ -54,7 +54,7 @@ func (s *scheduler[K, C]) lineFor(t *tenant[K, C]) line {
 		t.open+t.inheriting >= s.cfg.MaxPerDetails,
 		t.coming() >= max(1, t.connected()): // dials start slowly, so that those that hang take one slot
 		return noLine
-	case !s.due(&t.alarm, t.backoff.retryAt):
+	case !s.due(&t.alarm, s.nextDial(t)):
 		if wanted && t.backoff.makeRoom && s.isStarved(t) {
 			return crowdedOut
 		}

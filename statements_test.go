@@ -14,9 +14,9 @@ import (
 
 func (p *poolRig) prepares() int { return p.server.Count(op{Name: "prepare"}) }
 
-// statements returns how many are prepared on the connection of db.
-func (p *poolRig) statements(db string) (n int) {
-	require.NoError(p.t, p.WithConnection(bg, alice, db, func(conn *sql.Conn) error {
+// statements returns how many are prepared on the connection of "a".
+func (p *poolRig) statements() (n int) {
+	require.NoError(p.t, p.WithConnection(bg, alice, "a", func(conn *sql.Conn) error {
 		n = unwrap(p.t, conn).(interface{ Statements() int }).Statements()
 		return nil
 	}))
@@ -30,7 +30,7 @@ func TestStatementCacheKeepsTheRecentlyUsed(t *testing.T) {
 				require.NoError(t, p.exec(bg, "a", query))
 			}
 			assert.Equal(t, c.prepares, p.prepares())
-			assert.Equal(t, c.kept, p.statements("a"))
+			assert.Equal(t, c.kept, p.statements())
 		})
 	}
 }
@@ -40,10 +40,10 @@ func TestFaultTenThousandStatements(t *testing.T) {
 		db := p.DB(alice, "a")
 		defer db.Close()
 		for i := range 10_000 {
-			_, err := db.Prepare(fmt.Sprint("q", i)) //nolint:sqlclosecheck // as an ORM that keeps them all does
+			_, err := db.Prepare(fmt.Sprint("q", i)) // as an ORM that keeps them all does
 			require.NoError(t, err)
 		}
-		assert.Equal(t, 64, p.statements("a"))
+		assert.Equal(t, 64, p.statements())
 	})
 }
 
@@ -70,7 +70,7 @@ func TestStatementWithOpenRowsIsNeitherClosedNorShared(t *testing.T) {
 			rows, err := stmt.Query()
 			require.NoError(t, err)
 			defer rows.Close()
-			require.NoError(t, stmt.Close()) //nolint:sqlclosecheck // early on purpose
+			require.NoError(t, stmt.Close()) // early on purpose
 			for _, query := range []string{"outer", "x", "y", "z"} {
 				connID(t, tx.QueryRow(query))
 			}
@@ -78,7 +78,7 @@ func TestStatementWithOpenRowsIsNeitherClosedNorShared(t *testing.T) {
 			return rows.Err()
 		}))
 		assert.Equal(t, 2, p.server.Count(op{Name: "prepare", Query: "outer"}))
-		assert.Equal(t, 1, p.statements("a"))
+		assert.Equal(t, 1, p.statements())
 	})
 }
 
@@ -96,13 +96,13 @@ func TestFailedStatementIsPreparedAnew(t *testing.T) {
 			return err
 		}))
 		assert.Equal(t, 2, p.prepares())
-		assert.Equal(t, 1, p.statements("a"))
+		assert.Equal(t, 1, p.statements())
 	})
 }
 
 func TestBulkLoadIsNotCached(t *testing.T) {
 	poolScript(t, minimalDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
 		require.NoError(t, p.exec(bg, "a", "copy t from stdin"))
-		assert.Zero(t, p.statements("a"))
+		assert.Zero(t, p.statements())
 	})
 }

@@ -112,6 +112,9 @@ type tally struct {
 // tallies returns the two tallies that anything about t counts in.
 func (s *scheduler[K, C]) tallies(t *tenant[K, C]) [2]*tally { return [2]*tally{&s.tally, &t.tally} }
 
+// connected counts the connections that can serve callers.
+func (n *tally) connected() int { return n.in[idle] + n.in[checking] + n.in[inUse] }
+
 func (n *tally) stats(limit int) Stats {
 	return Stats{
 		MaxConnections: limit,

@@ -21,13 +21,14 @@ type tenant[K comparable, C io.Closer] struct {
 	awaited    int // its own checks and closes, which callers wait for rather than dial
 	breaks     int // connections found dead; each casts doubt on those then idle
 
-	line     line
-	backlog  backlog
-	servedAt instant       // when its queue last moved, or formed
-	holdTime time.Duration // how long it keeps a connection, as a moving average
-	lateFrom instant       // since when its waits have been above QueueTarget, or forever
-	backoff  backoff
-	warming  []*watch // SetMinConnections calls that a failed dial must answer
+	line      line
+	backlog   backlog
+	servedAt  instant       // when its queue last moved, or formed
+	holdTime  time.Duration // how long it keeps a connection, as a moving average
+	lateFrom  instant       // since when its waits have been above QueueTarget, or forever
+	backoff   backoff
+	fullUntil instant  // until when it counts as having met a full server
+	warming   []*watch // SetMinConnections calls that a failed dial must answer
 
 	alarm                                      alarm
 	changedLink, lineLink, lruLink, lengthLink list.Link[tenant[K, C]]
@@ -44,9 +45,6 @@ func (s *scheduler[K, C]) tenantFor(key K) *tenant[K, C] {
 	}
 	return t
 }
-
-// connected counts the connections that can serve t's callers.
-func (t *tenant[K, C]) connected() int { return t.in[idle] + t.in[checking] + t.in[inUse] }
 
 // coming counts the connections that t is about to have.
 func (t *tenant[K, C]) coming() int { return t.in[dialing] + t.inheriting }

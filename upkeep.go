@@ -75,8 +75,7 @@ func (s *scheduler[K, C]) retire(c *slot[K, C], v verdict) bool {
 		s.close(c, reason, nil)
 	case s.now >= c.expiresAt:
 		s.close(c, closedLifetime, nil)
-	case c.tenant.backoff.giveWay && c.tenant.connected() > 1:
-		c.tenant.backoff.giveWay = false
+	case s.giveWay(c.tenant):
 		s.close(c, closedEvicted, nil)
 	default:
 		return false

@@ -136,7 +136,7 @@ func (tr *transcript) exec(query string, args ...any) {
 }
 
 func (tr *transcript) query(query string, args ...any) {
-	tr.rows(tr.db.QueryContext(tr.t.Context(), tr.sql(query), args...)) //nolint:sqlclosecheck // rows closes them
+	tr.rows(tr.db.QueryContext(tr.t.Context(), tr.sql(query), args...))
 }
 
 // both runs a SELECT either way. Its Result is left out: that is the session's last write.
@@ -212,7 +212,7 @@ var cases = map[string]func(*transcript){
 		} {
 			tx, err := tr.db.BeginTx(tr.t.Context(), opts)
 			if tr.note(err); err == nil {
-				tr.rows(tx.Query(tr.dialect.isolation)) //nolint:sqlclosecheck // rows closes them
+				tr.rows(tx.Query(tr.dialect.isolation))
 				tr.result(tx.Exec("UPDATE t SET price = 1"))
 				tr.note(tx.Rollback(), tx.Commit())
 			}
@@ -230,7 +230,7 @@ var cases = map[string]func(*transcript){
 			tr.result(stmt.Exec(name, 1, nil))
 			tr.result(stmt.Exec(name))
 			tr.result(stmt.Exec(name+" again", 1, nil))
-			tr.note(stmt.Close()) //nolint:sqlclosecheck // its error is compared
+			tr.note(stmt.Close())
 		}
 	},
 	"cancellation": func(tr *transcript) {

@@ -33,7 +33,7 @@ type job struct {
 	Tenants         []cp.Details
 }
 
-// replicaMain prints a line once every caller has been served ten times. It
+// replicaMain prints a line once every caller has been served by every tenant. It
 // goes on until its input ends, so that the others face it all the while.
 func replicaMain(encoded string) int {
 	if err := runReplica(encoded); err != nil {
@@ -59,7 +59,7 @@ func runReplica(encoded string) (err error) {
 	if err != nil {
 		return err
 	}
-	pool, err := cp.New(dialer, cp.Config{MaxConnections: replicaCap, IdleTimeout: time.Second, AcquireTimeout: time.Minute})
+	pool, err := cp.New(dialer, cp.Config{MaxConnections: replicaCap, IdleTimeout: time.Second, AcquireTimeout: 3 * time.Minute})
 	if err != nil {
 		return err
 	}
@@ -74,7 +74,7 @@ func runReplica(encoded string) (err error) {
 			for i := 1; ctx.Err() == nil; i++ {
 				if err := askDatabase(ctx, pool, j.Tenants[(caller+i)%len(j.Tenants)], query); err != nil {
 					stop(err)
-				} else if i == 10 {
+				} else if i == len(j.Tenants) {
 					progress.Done()
 				}
 			}

@@ -48,7 +48,7 @@ func TestSQLX(t *testing.T) {
 		add.MustExec(item{"a"})
 		evict()
 		tx := x.MustBegin()
-		tx.NamedStmt(add).MustExec(item{"b"}) //nolint:sqlclosecheck // it ends with tx
+		tx.NamedStmt(add).MustExec(item{"b"})
 		require.NoError(t, tx.Commit())
 		evict()
 		var items []item
@@ -78,7 +78,7 @@ func TestSQLC(t *testing.T) {
 			evict()
 			tx, err := db.Begin()
 			require.NoError(t, err)
-			_, err = tx.Stmt(add).Exec(fmt.Sprint(i)) //nolint:sqlclosecheck // it ends with tx
+			_, err = tx.Stmt(add).Exec(fmt.Sprint(i))
 			require.NoError(t, errors.Join(err, end(tx)))
 		}
 		var n int

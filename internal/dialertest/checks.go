@@ -147,7 +147,7 @@ func PrepareMany(t *testing.T, p Tenant) {
 	db := p.DB(p.Auth, p.Database)
 	defer db.Close()
 	for i := range 10_000 {
-		_, err := db.Prepare("SELECT 1 + " + strconv.Itoa(i)) //nolint:sqlclosecheck // as an ORM that keeps them all does
+		_, err := db.Prepare("SELECT 1 + " + strconv.Itoa(i)) // as an ORM that keeps them all does
 		require.NoError(t, err)
 	}
 }

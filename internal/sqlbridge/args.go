@@ -3,6 +3,7 @@ package sqlbridge
 import (
 	"database/sql"
 	"database/sql/driver"
+	"errors"
 	"fmt"
 	"unicode"
 	"unicode/utf8"
@@ -41,9 +42,9 @@ func (a arguments) convert(conn driver.Conn, stmt driver.Stmt) ([]driver.NamedVa
 		arg.Ordinal = len(values) + 1
 		values = append(values, arg)
 
-		switch err := convertValue(conn, stmt, &values[len(values)-1]); err { //nolint:errorlint // as in database/sql
-		case nil:
-		case driver.ErrRemoveArgument:
+		switch err := convertValue(conn, stmt, &values[len(values)-1]); {
+		case err == nil:
+		case errors.Is(err, driver.ErrRemoveArgument):
 			values = values[:len(values)-1]
 		default:
 			which := fmt.Sprintf("$%d", arg.Ordinal)
@@ -72,10 +73,10 @@ func convertValue(conn driver.Conn, stmt driver.Stmt, arg *driver.NamedValue) er
 	if ok {
 		err = checker.CheckNamedValue(arg)
 	}
-	if columns, ok := stmt.(driver.ColumnConverter); ok && err == driver.ErrSkip { //nolint:errorlint // as above
+	if columns, ok := stmt.(driver.ColumnConverter); ok && errors.Is(err, driver.ErrSkip) {
 		err = convertForColumn(columns, stmt.NumInput(), arg)
 	}
-	if err == driver.ErrSkip { //nolint:errorlint // as above
+	if errors.Is(err, driver.ErrSkip) {
 		arg.Value, err = driver.DefaultParameterConverter.ConvertValue(arg.Value)
 	}
 	return err

@@ -19,7 +19,7 @@ func (s *scheduler[K, C]) dial(t *tenant[K, C], evicted bool) {
 		n.dials++
 	}
 	if !evicted {
-		s.served(t)
+		s.rotate(t)
 	}
 	s.setRationed(c, true)
 	s.tend(c)

@@ -40,8 +40,8 @@ func (s *scheduler[K, C]) lineUp(t *tenant[K, C]) {
 	}
 }
 
-// served sends t, which was just given a slot, to the back of its line.
-func (s *scheduler[K, C]) served(t *tenant[K, C]) {
+// rotate sends t, which was just given a slot, to the back of its line.
+func (s *scheduler[K, C]) rotate(t *tenant[K, C]) {
 	s.starvedWentLast = t.line == starved
 	t.lineLink.Remove()
 	s.touch(t)

@@ -148,3 +148,8 @@ func (s *scheduler[K, C]) checked(c *slot[K, C], err error) {
 		s.offer(c)
 	}
 }
+
+// stallTime is how long a check or a close may take before nobody waits for it.
+func (s *scheduler[K, C]) stallTime() time.Duration {
+	return max(250*time.Millisecond, 4*s.pace.unit())
+}

@@ -222,3 +222,11 @@ func TestServerFull(t *testing.T) {
 	require.NoError(t, err)
 	dialertest.ServerFull(t, p, dialer, second)
 }
+
+func TestKilledIdleConnectionsFailNoCall(t *testing.T) {
+	server, p := open(t, "", 6)
+	require.NoError(t, p.SetMinConnections(t.Context(), p.Auth, p.Database, 6))
+	admin(t, server, "KILL CONNECTION USER ?", p.Auth.User)
+	dialertest.Eventually(t, "they die", func() bool { return server.Sessions(t, p.Auth.User, "%") == 0 })
+	p.Do("SELECT 1")
+}

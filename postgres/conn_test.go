@@ -3,12 +3,10 @@ package postgres_test
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"runtime"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -148,18 +146,14 @@ func TestServerSideCursor(t *testing.T) {
 	assert.Equal(t, 500500, sum)
 }
 
-func withPgx(ctx context.Context, p dialertest.Tenant, fn func(*pgx.Conn) error) error {
-	return p.WithConnection(ctx, p.Auth, p.Database, func(conn *sql.Conn) error {
-		return conn.Raw(func(c any) error {
-			return fn(c.(interface{ Unwrap() driver.Conn }).Unwrap().(*stdlib.Conn).Conn())
-		})
-	})
+func usePgx(ctx context.Context, p dialertest.Tenant, fn func(*pgx.Conn) error) error {
+	return p.WithConnection(ctx, p.Auth, p.Database, func(conn *sql.Conn) error { return withPgx(conn, fn) })
 }
 
 func TestCopyThroughRaw(t *testing.T) {
 	_, p := open(t, 1)
 	p.Do("CREATE TABLE t (n int)")
-	require.NoError(t, withPgx(t.Context(), p, func(conn *pgx.Conn) error {
+	require.NoError(t, usePgx(t.Context(), p, func(conn *pgx.Conn) error {
 		_, err := conn.CopyFrom(t.Context(), pgx.Identifier{"t"}, []string{"n"}, pgx.CopyFromRows([][]any{{1}, {2}, {3}}))
 		return err
 	}))
@@ -170,7 +164,7 @@ func TestCopyThroughRaw(t *testing.T) {
 func TestCloseInterruptsRawUse(t *testing.T) {
 	_, p := open(t, 1)
 	closed := make(chan error)
-	require.Error(t, withPgx(t.Context(), p, func(conn *pgx.Conn) error {
+	require.Error(t, usePgx(t.Context(), p, func(conn *pgx.Conn) error {
 		go func() { closed <- p.Close() }()
 		_, err := conn.WaitForNotification(context.Background())
 		return err

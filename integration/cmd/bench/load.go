@@ -48,7 +48,8 @@ type load struct {
 // A sample is what one run measured. Times are in seconds.
 type sample struct {
 	rate, p50, p99, longest float64
-	late, dials, peak       float64 // dials are for each thousand requests
+	late                    float64 // requests that failed or missed their deadline
+	dials, peak             float64 // dials are for each thousand requests
 	allocs                  float64 // for each request
 }
 
@@ -196,9 +197,9 @@ func (d *sender) request(tenant int, due time.Time) {
 	err := d.client.do(ctx, tenant)
 	switch wait := time.Since(due); {
 	case due.Sub(d.began) < d.warm:
-	case wait >= d.deadline:
-		d.add(outcome{late: 1, waits: []time.Duration{wait}})
+	case wait >= d.deadline || err != nil:
+		d.add(outcome{late: 1, waits: []time.Duration{max(wait, d.deadline)}})
 	default:
-		d.add(outcome{served: 1, waits: []time.Duration{wait}, err: err})
+		d.add(outcome{served: 1, waits: []time.Duration{wait}})
 	}
 }

@@ -12,7 +12,6 @@ import (
 	"os/signal"
 	"regexp"
 	"runtime/pprof"
-	"time"
 )
 
 func main() {
@@ -26,7 +25,7 @@ func run() error {
 	var (
 		only    = flag.String("only", "", "run the workloads whose name matches this regular expression")
 		who     = flag.String("who", "", "run the contenders whose name matches this regular expression")
-		runs    = flag.Int("runs", 5, "runs of each contender; the slow workloads make at most 3")
+		runs    = flag.Int("runs", 3, "runs of each contender")
 		docs    = flag.String("docs", "", "rewrite the tables and the chart in this folder")
 		profile = flag.String("cpuprofile", "", "write a CPU profile to this file")
 	)
@@ -87,8 +86,8 @@ func run() error {
 
 // measure runs w's contenders in rotation, so that drift falls on all alike.
 func (r results) measure(ctx context.Context, w workload, who *regexp.Regexp, runs int) error {
-	if w.load.warm+w.load.length > 4*time.Second {
-		runs = min(runs, 3)
+	if w.once {
+		runs = 1
 	}
 	for run := range runs {
 		for i := range w.contenders {

@@ -25,10 +25,13 @@ type workload struct {
 	name       string
 	load       load
 	contenders []contender
+	once       bool // it only explores, so one run will do
 }
 
 func workloads(s *servers) (all []workload) {
-	add := func(name string, l load, contenders ...contender) { all = append(all, workload{name, l, contenders}) }
+	add := func(name string, l load, contenders ...contender) {
+		all = append(all, workload{name: name, load: l, contenders: contenders})
+	}
 	const second = time.Second
 
 	for _, callers := range []int{1, 64} {
@@ -69,7 +72,7 @@ func workloads(s *servers) (all []workload) {
 	}
 	for _, size := range scaleSizes {
 		add(size.name(), load{tenants: size.tenants, callers: size.callers, untimed: true, warm: second, length: second},
-			noOp.manager(thisManager, size.limit), noOp.puddle(size.limit), behindBareManager(bare, size.limit, nothing))
+			noOp.manager(thisManager, size.limit), noOp.puddle(size.limit))
 	}
 
 	vary := func(name string, limit int, r request, change func(*load)) {
@@ -77,6 +80,7 @@ func workloads(s *servers) (all []workload) {
 		l.warm, l.length = 2*second, 3*second
 		change(&l)
 		add("crowd, "+name, l, s.pool(thisPool, "", limit, r), s.arrivalOrder(limit, r))
+		all[len(all)-1].once = true
 	}
 	vary("even draw", 20, queryRow, func(l *load) { l.skew = 0 })
 	vary("Zipf 2", 20, queryRow, func(l *load) { l.skew = 2 })
@@ -96,6 +100,6 @@ func (s scaleSize) name() string {
 
 // First with a slot for every tenant, then with tenants taking turns.
 var scaleSizes = []scaleSize{
-	{10, 10, 50}, {1000, 1000, 5000}, {10_000, 10_000, 50_000}, {10, 10, 50_000},
+	{10, 10, 50}, {10, 10, 50_000}, {10_000, 10_000, 50_000},
 	{10, 8, 50}, {1000, 8, 5000}, {10_000, 8, 50_000},
 }

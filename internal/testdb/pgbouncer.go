@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"strings"
 	"syscall"
@@ -30,7 +31,11 @@ func (pg *Postgres) StartPgBouncer(auth connectionpool.Auth, settings ...string)
 		if err != nil {
 			return err
 		}
-		return conn.Close()
+		defer conn.Close()
+		// Until the bouncer hangs up too, this counts as one of its clients.
+		err = conn.(*net.TCPConn).CloseWrite()
+		_, _ = io.Copy(io.Discard, conn)
+		return err
 	}
 	config := strings.Join(append([]string{
 		"[databases]", fmt.Sprintf("* = host=127.0.0.1 port=%d", pg.Port),

@@ -153,9 +153,11 @@ func TestFaultMinimumsAndDemandExceedTheCap(t *testing.T) {
 	paced(t, cp.Config{MaxConnections: 4}, func(t *testing.T, r *rig) {
 		require.NoError(t, r.SetMinConnections(bg, "a", 4))
 		defer r.flood("b", 3, 5*ms).stop()
+		pass(time.Second)
+		dials := r.dials()
 		pass(5 * time.Second)
 		assert.Equal(t, []string{"a", "b", "b", "b"}, r.Open())
-		assert.Equal(t, 7, r.dials())
+		assert.Equal(t, dials, r.dials(), "evicting and redialing go on")
 	})
 }
 

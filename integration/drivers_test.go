@@ -30,7 +30,8 @@ func TestMain(m *testing.M) {
 	if job := os.Getenv(replicaEnv); job != "" {
 		os.Exit(replicaMain(job))
 	}
-	goleak.VerifyTestMain(testdb.StopAfter(m, &pg, &maria))
+	// GORM has no way to stop the goroutine of its statement cache.
+	goleak.VerifyTestMain(testdb.StopAfter(m, &pg, &maria), goleak.IgnoreTopFunction("gorm.io/gorm/internal/lru.NewLRU[...].func1"))
 }
 
 // A backend is one database, which can be reached by plain sql.DB and by a dialer.

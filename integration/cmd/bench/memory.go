@@ -6,6 +6,8 @@ import (
 	"runtime"
 	"sync"
 	"time"
+
+	"github.com/connectionpool/connectionpool/integration/internal/heap"
 )
 
 // measureMemory reports what waiters and one-off tenants leave in the manager.
@@ -18,7 +20,7 @@ func measureMemory() (string, error) {
 	}
 	defer manager.Close()
 
-	before := liveHeap()
+	before := heap.Live()
 	for tenant := range oneOffs {
 		lease, err := manager.Acquire(ctx, tenant)
 		if err != nil {
@@ -26,7 +28,7 @@ func measureMemory() (string, error) {
 		}
 		lease.Release()
 	}
-	grown := liveHeap() - before
+	grown := heap.Live() - before
 
 	held, err := manager.Acquire(ctx, 0)
 	if err != nil {
@@ -49,12 +51,4 @@ func measureMemory() (string, error) {
 
 	return fmt.Sprintf("\nWith %d callers of %d tenants waiting, the manager added %d goroutines. "+
 		"After %d one-off tenants, the live heap had changed by %+d KiB.\n", waiters, waitingTenants, max(extra, 0), oneOffs, grown/1024), nil
-}
-
-func liveHeap() int64 {
-	var m runtime.MemStats
-	runtime.GC()
-	runtime.GC() // the first only demotes what is in a sync.Pool
-	runtime.ReadMemStats(&m)
-	return int64(m.HeapAlloc)
 }

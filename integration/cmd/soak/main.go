@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/integration/internal/heap"
 	"github.com/connectionpool/connectionpool/internal/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testdb"
 	"github.com/connectionpool/connectionpool/postgres"
@@ -55,7 +56,7 @@ func run(ctx context.Context, length time.Duration) error {
 	defer pg.Stop()
 
 	r := new(report)
-	goroutines, heap := runtime.NumGoroutine(), liveHeap()
+	goroutines, heapBefore := runtime.NumGoroutine(), heap.Live()
 	fmt.Printf("%d tenants and %d callers, with rounds of %d faults for %v\n", tenantCount, callerCount, len(faults), length)
 	if err := soakOnce(ctx, pg, length, r); err != nil {
 		return err
@@ -64,21 +65,13 @@ func run(ctx context.Context, length time.Duration) error {
 	for deadline := time.Now().Add(5 * time.Second); runtime.NumGoroutine() > goroutines && time.Now().Before(deadline); {
 		time.Sleep(10 * time.Millisecond) // the proxy's take a moment
 	}
-	goroutinesAfter, heapAfter := runtime.NumGoroutine(), liveHeap()
+	goroutinesAfter, heapAfter := runtime.NumGoroutine(), heap.Live()
 	r.check(goroutinesAfter <= goroutines, "goroutines: %d before, %d after", goroutines, goroutinesAfter)
-	r.check(heapAfter <= heap+heapSlack, "live heap: %d KiB before, %d KiB after", heap>>10, heapAfter>>10)
+	r.check(heapAfter <= heapBefore+heapSlack, "live heap: %d KiB before, %d KiB after", heapBefore>>10, heapAfter>>10)
 	if r.failed {
 		return errors.New("a check failed")
 	}
 	return nil
-}
-
-func liveHeap() uint64 {
-	var m runtime.MemStats
-	runtime.GC()
-	runtime.GC() // the first only demotes what is in a sync.Pool
-	runtime.ReadMemStats(&m)
-	return m.HeapAlloc
 }
 
 // A soak is everything that the faults act on.

@@ -15,7 +15,7 @@ demo:
 
 # go test hides the reasons for skips, so missing servers are listed first.
 test: mocks
-	@go run ./internal/testdb/missing
+	@go run ./internal/testkit/testdb/missing
 	go test $(RACE) ./...
 	go test -run Allocate .
 	cd integration && go test $(RACE) ./...

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
 func is(key string) func(string) bool { return func(k string) bool { return k == key } }

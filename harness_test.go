@@ -17,7 +17,7 @@ import (
 	"go.uber.org/goleak"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

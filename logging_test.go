@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
 func jsonLogger(out *bytes.Buffer, level slog.Level) *slog.Logger {

@@ -19,7 +19,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
 var seeds = flag.Int("seeds", 150, "how many seeds the random tests try")

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
 func (p *poolRig) prepares() int { return p.server.Count(op{Name: "prepare"}) }

@@ -17,7 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 )
 
 // A dialect is the SQL that differs between servers. The rest is written with $1.

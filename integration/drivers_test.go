@@ -15,7 +15,7 @@ import (
 	modernc "modernc.org/sqlite"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/testdb"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 	"github.com/connectionpool/connectionpool/mysql"
 	"github.com/connectionpool/connectionpool/postgres"
 	"github.com/connectionpool/connectionpool/sqlite"

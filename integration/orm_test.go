@@ -16,7 +16,7 @@ import (
 	"gorm.io/gorm"
 	"gorm.io/gorm/logger"
 
-	"github.com/connectionpool/connectionpool/internal/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 )
 
 // withCapOfOne runs test on each bundled dialer. evict takes the only connection away.

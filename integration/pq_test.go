@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 )
 
 func TestManyTenantsThroughLibPQ(t *testing.T) {

@@ -16,8 +16,8 @@ import (
 	"go.uber.org/goleak"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/dialertest"
-	"github.com/connectionpool/connectionpool/internal/testdb"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 	"github.com/connectionpool/connectionpool/postgres"
 )
 

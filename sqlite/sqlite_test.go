@@ -15,7 +15,7 @@ import (
 	"go.uber.org/goleak"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/sqlite"
 )
 

@@ -8,7 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/connectionpool/connectionpool/internal/testdb"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
 func TestOnSQLite(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"database/sql"
 
-	"github.com/connectionpool/connectionpool/internal/testdb"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 	"github.com/connectionpool/connectionpool/mysql"
 )
 

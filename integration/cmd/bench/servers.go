@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/testdb"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
 // One role has every database, because PgBouncer can only cap a role.

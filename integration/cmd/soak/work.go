@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/testdb"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
 const accounts, openingBalance = 5, 1000

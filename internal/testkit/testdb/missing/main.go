@@ -4,7 +4,7 @@ package main
 import (
 	"fmt"
 
-	"github.com/connectionpool/connectionpool/internal/testdb"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
 func main() {

@@ -5,18 +5,26 @@ import (
 	"log/slog"
 	"math"
 	"time"
+
+	"github.com/connectionpool/connectionpool/internal/alarm"
 )
 
 // Config sets up a [ConnectionPool] or a [ConnectionManager]. Only
 // MaxConnections is required. Zero means the default, and a negative duration
 // or size turns the thing off.
 type Config struct {
-	// MaxConnections is the cap, across all details. It counts connections
+	// MaxConnections is the cap, across all tenants. It counts connections
 	// that are being opened or closed too.
 	MaxConnections int
 
-	// MaxPerDetails is the most connections for one Details. Default: no limit.
+	// MaxPerDetails is the most connections for one tenant. Default: no limit.
 	MaxPerDetails int
+
+	// Reserve keeps this many slots for tenants that have no busy one, so that
+	// slow statements, leaks and dead links cannot shut a newcomer out. Busy is
+	// anything but idle. It must be below MaxConnections; if the cap is later
+	// lowered to it, each tenant can still have one connection. Default: 0.
+	Reserve int
 
 	// MaxConcurrentDials is the most dials at once. 1 suits a dialer that is
 	// not safe for concurrent use. Default: no limit.
@@ -34,10 +42,10 @@ type Config struct {
 	// The caller gets [ErrAcquireTimeout]. Default: 30 s.
 	AcquireTimeout time.Duration
 
-	// DialTimeout bounds one dial, and one health check. Default: 10 s.
+	// DialTimeout bounds one dial, switch or health check. Default: 10 s.
 	DialTimeout time.Duration
 
-	// QueueTarget turns on load shedding, for each details apart. Once their
+	// QueueTarget turns on load shedding, for each tenant apart. Once its
 	// waits have stayed above it for QueueInterval, callers who have waited
 	// twice the target get [ErrOverloaded]. Default: off.
 	QueueTarget time.Duration
@@ -62,7 +70,7 @@ type Config struct {
 
 	// MaxHoldTime takes a connection back from its holder: the statement is
 	// cancelled, the connection is closed, and the holder gets
-	// [ErrHoldTimeout]. Default: off.
+	// [ErrHoldTimeout]. [ConnectionPool.WithDB] is exempt. Default: off.
 	MaxHoldTime time.Duration
 
 	// LeakWarning logs a warning, with the stack that took the connection, when
@@ -88,13 +96,14 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// forever is a duration that is turned off. A few of them add up without overflow.
-const forever time.Duration = math.MaxInt64 / 8
+// forever is a duration that is turned off.
+const forever = alarm.Never
 
 // resolved replaces zero with the default and "off" with a limit that is never
 // reached, so that no other code has those two cases.
 func (c Config) resolved() Config {
 	c.MaxPerDetails = resolve(c.MaxPerDetails, math.MaxInt, math.MaxInt)
+	c.Reserve = max(c.Reserve, 0)
 	c.MaxConcurrentDials = resolve(c.MaxConcurrentDials, math.MaxInt, math.MaxInt)
 	c.MaxPending = resolve(c.MaxPending, 100_000, math.MaxInt)
 	c.AcquireTimeout = resolve(c.AcquireTimeout, 30*time.Second, forever)
@@ -133,6 +142,16 @@ func (c Config) statementCacheSize() int {
 func checkCap(n int) error {
 	if n < 1 {
 		return fmt.Errorf("connectionpool: MaxConnections is %d, and must be at least 1", n)
+	}
+	return nil
+}
+
+func (c Config) check() error {
+	if err := checkCap(c.MaxConnections); err != nil {
+		return err
+	}
+	if c.Reserve >= c.MaxConnections {
+		return fmt.Errorf("connectionpool: Reserve is %d, and must be below MaxConnections, which is %d", c.Reserve, c.MaxConnections)
 	}
 	return nil
 }

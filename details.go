@@ -7,8 +7,10 @@ import (
 	"github.com/connectionpool/connectionpool/internal/redact"
 )
 
-// Auth is a login. Printing it with fmt or logging it with slog never shows
-// the password. Encoders such as encoding/json do see it.
+// Auth is a login. Printing it with fmt or logging it with slog does not show
+// the password, with one exception: fmt cannot call the methods of an unexported
+// field, so it prints all of an Auth that is kept in one. Encoders such as
+// encoding/json see the password too.
 type Auth struct{ User, Password string }
 
 // Format prints the user and a mask for the password, whatever the verb.
@@ -21,7 +23,7 @@ func (a Auth) LogValue() slog.Value {
 	return slog.GroupValue(slog.String("user", a.User))
 }
 
-// Details say who connects where. Calls share a connection only if all of
+// Details name a tenant: who connects where. Calls share a connection only if all of
 // their Details are equal, so a wrong password never gets a connection that
 // the right one opened. Like an [Auth], they print without the password.
 type Details struct {
@@ -36,8 +38,8 @@ func (d Details) LogValue() slog.Value {
 }
 
 // withoutPassword masks the password in err, if key holds one.
-func withoutPassword[K comparable](key K, err error) error {
-	if d, ok := any(key).(Details); ok {
+func withoutPassword(key any, err error) error {
+	if d, ok := key.(Details); ok {
 		return redact.Error(err, d.Auth.Password)
 	}
 	return err

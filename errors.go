@@ -25,10 +25,13 @@ var (
 	// ErrHoldTimeout means that the connection was taken back after Config.MaxHoldTime.
 	ErrHoldTimeout = errors.New("connection was held too long")
 
-	// ErrServerFull is what a [Dialer] wraps when the server has no room for
-	// another connection. The pool then makes room or tries again, and a caller
-	// sees it only beside the error that ends its wait.
+	// ErrServerFull is what a [Dialer] wraps when the server, a login or a
+	// database has no room for another connection. The pool then makes room or
+	// tries again, and a caller sees it only beside the error that ends its wait.
 	ErrServerFull = errors.New("server has too many connections")
+
+	// ErrSuspended means that the database is under [ConnectionPool.Suspend].
+	ErrSuspended = errors.New("database is suspended")
 
 	errDialFailed = errors.New("dial failed")
 	errNilFunc    = errors.New("connectionpool: the function is nil")
@@ -41,30 +44,56 @@ type refusal struct {
 	reason              refusalReason
 	dialErr             error
 	inUse, pending, max int
+	limit               string // the setting that held the tenant below the cap, if one did
+	limitValue          int
+}
+
+// refusal describes how t stands, to a caller who is about to leave its queue.
+func (t *tenant) refusal(reason refusalReason) refusal {
+	s := t.core
+	r := refusal{reason: reason, dialErr: t.trouble.err, inUse: s.in[inUse], pending: s.pending - 1, max: s.policy.Cap}
+	switch {
+	case reason == refusedDial:
+	case reason == refusedExhausted && s.pending > s.cfg.MaxPending:
+		r.limit, r.limitValue = "the queues are at MaxPending", s.cfg.MaxPending
+	case t.open >= s.cfg.MaxPerDetails:
+		r.limit, r.limitValue = "this tenant is at MaxPerDetails", s.cfg.MaxPerDetails
+	case !t.belowMax():
+		r.limit, r.limitValue = "this call's party is at its Share.Max", t.partyMax()
+	case !t.mayWork(nil):
+		r.limit, r.limitValue = "the rest is kept for other tenants by Reserve", s.cfg.Reserve
+	case !s.mayDial() && s.open < s.policy.Cap:
+		r.limit, r.limitValue = "dials are at MaxConcurrentDials", s.cfg.MaxConcurrentDials
+	}
+	return r
 }
 
 // explain turns r into an error. ended is the error of the caller's context.
-func explain[K comparable](key K, r refusal, ended error) error {
-	cause := [...]error{
+func (r refusal) explain(key any, ended error) error {
+	err := [refusalReasons]error{
 		refusedTimeout:    ErrAcquireTimeout,
 		refusedExhausted:  ErrPoolExhausted,
 		refusedOverloaded: ErrOverloaded,
 		refusedDial:       errDialFailed,
 		refusedCanceled:   ended,
 		refusedClosed:     ErrPoolClosed,
+		refusedSuspended:  ErrSuspended,
 	}[r.reason]
-	err := fmt.Errorf("%w: %d connections in use, %d waiting, cap %d", cause, r.inUse, r.pending, r.max)
-	switch {
-	case r.reason == refusedClosed:
-		err = cause
-	case r.dialErr != nil:
+	if r.reason == refusedClosed || r.reason == refusedSuspended {
+		return errorFor(key, err)
+	}
+	if r.limit != "" {
+		err = fmt.Errorf("%w: %s, which is %d", err, r.limit, r.limitValue)
+	}
+	err = fmt.Errorf("%w: %d connections in use, %d waiting, cap %d", err, r.inUse, r.pending, r.max)
+	if r.dialErr != nil {
 		err = fmt.Errorf("%w; last dial: %w", err, r.dialErr)
 	}
 	return errorFor(key, err)
 }
 
 // errorFor says whose error err is.
-func errorFor[K comparable](key K, err error) error {
+func errorFor(key any, err error) error {
 	if name := keyName(key); name != "" {
 		return fmt.Errorf("connectionpool: %s: %w", name, err)
 	}
@@ -73,8 +102,8 @@ func errorFor[K comparable](key K, err error) error {
 
 // keyAttrs describes key. A key may hold a secret, so it stays unnamed unless
 // it says how it is to be logged.
-func keyAttrs[K comparable](key K) []slog.Attr {
-	valuer, ok := any(key).(slog.LogValuer)
+func keyAttrs(key any) []slog.Attr {
+	valuer, ok := key.(slog.LogValuer)
 	if !ok {
 		return nil
 	}
@@ -85,7 +114,7 @@ func keyAttrs[K comparable](key K) []slog.Attr {
 	return []slog.Attr{{Key: "key", Value: value}}
 }
 
-func keyName[K comparable](key K) string {
+func keyName(key any) string {
 	var parts []string
 	for _, attr := range keyAttrs(key) {
 		parts = append(parts, fmt.Sprintf(`%s "%s"`, attr.Key, attr.Value.Resolve()))

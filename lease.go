@@ -1,44 +1,38 @@
 package connectionpool
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"io"
+	"runtime"
 	"sync/atomic"
 
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // A Lease is the use of one connection, until Release or Discard. After either,
 // both do nothing, whoever has the connection by then. So it is safe to defer
 // Release, and to copy a Lease. The zero Lease holds no connection.
 type Lease[C io.Closer] struct {
-	loan   *loan[C]
+	loan   *loan
 	ticket uint64
 }
 
 // A loan is the part of a slot that its borrowers touch. It is allocated apart,
 // so that they and the manager do not contend for a cache line.
-type loan[C io.Closer] struct {
-	conn   C
+type loan struct {
+	conn   io.Closer
 	ctx    context.Context
 	ticket atomic.Uint64 // advances when a lease ends, which voids its copies
-	send   func(verdict) // tells the manager
+	inbox  *inbox
+	slot   *slot // only to name it to the manager
 }
-
-// A verdict is what a borrower says of the connection that it gives back.
-type verdict = sqlbridge.Verdict
-
-const (
-	sound    = sqlbridge.Sound
-	doubtful = sqlbridge.Doubtful
-	unfit    = sqlbridge.Unfit
-	dead     = sqlbridge.Dead
-)
 
 // Conn returns the connection. Do not use it after the lease has ended.
 func (l Lease[C]) Conn() (conn C) {
 	if l.loan != nil {
-		conn = l.loan.conn
+		conn = l.loan.conn.(C)
 	}
 	return conn
 }
@@ -54,20 +48,133 @@ func (l Lease[C]) Context() context.Context {
 }
 
 // Release gives the connection back for reuse.
-func (l Lease[C]) Release() { l.end(sound) }
+func (l Lease[C]) Release() { l.end(lend.Sound) }
 
 // Discard has the connection closed.
-func (l Lease[C]) Discard() { l.end(unfit) }
+func (l Lease[C]) Discard() { l.end(lend.Unfit) }
 
-func (l Lease[C]) end(v verdict) {
+func (l Lease[C]) end(v lend.Verdict) {
 	if l.loan != nil {
-		l.loan.Return(l.ticket, v)
+		l.loan.Return(l.ticket, v, nil)
 	}
 }
 
 // Return ends the lease that ticket stands for, unless it has ended.
-func (l *loan[C]) Return(ticket uint64, v verdict) {
-	if l.ticket.CompareAndSwap(ticket, ticket+1) {
-		l.send(v)
+func (l *loan) Return(ticket uint64, v lend.Verdict, cause error) {
+	switch {
+	case !l.ticket.CompareAndSwap(ticket, ticket+1):
+	case v == lend.Sound:
+		l.inbox.send(releaseRequest{l.slot})
+	case v == lend.Untidy:
+		l.inbox.send(tidyRequest{l.slot})
+	default:
+		l.inbox.send(rejectRequest{l.slot, v, cause})
 	}
+}
+
+// A call is a waiter on its way to its tenant.
+type call[K comparable] struct {
+	address[K]
+	waiter waiter
+}
+
+// Acquire borrows a connection for key, waiting for one if need be. ctx bounds
+// the wait, not the lease.
+func (m *ConnectionManager[K, C]) Acquire(ctx context.Context, key K) (Lease[C], error) {
+	return m.acquire(ctx, address[K]{key: key}, false)
+}
+
+func (m *ConnectionManager[K, C]) acquire(ctx context.Context, to address[K], exempt bool) (Lease[C], error) {
+	if err := cmp.Or(ctx.Err(), checkKey(to.key)); err != nil {
+		return Lease[C]{}, err
+	}
+	c := m.newCall(ctx, to, exempt)
+	w := &c.waiter
+	if !m.inbox.send(acquireRequest[K]{c}) {
+		return Lease[C]{}, errorFor(to.key, ErrPoolClosed)
+	}
+
+	if done := ctx.Done(); done == nil {
+		<-w.ready
+	} else {
+		select {
+		case <-w.ready:
+		case <-done:
+			return Lease[C]{}, m.leave(ctx, c)
+		}
+	}
+
+	lease := Lease[C]{w.loan, w.ticket}
+	if lease.loan == nil {
+		return lease, w.refusal.explain(to.key, nil)
+	}
+	c.address, w.caller, w.loan = address[K]{}, caller{}, nil
+	m.waiters.Put(c)
+	return lease, nil
+}
+
+// checkKey refuses a key that a map could never find again. One that cannot be
+// compared panics here, on its caller's goroutine rather than the manager's.
+func checkKey[K comparable](key K) error {
+	if same := key; same != key {
+		return errors.New("connectionpool: the key is not equal to itself")
+	}
+	return nil
+}
+
+func (m *ConnectionManager[K, C]) newCall(ctx context.Context, to address[K], exempt bool) *call[K] {
+	c, ok := m.waiters.Get().(*call[K])
+	if !ok {
+		c = &call[K]{waiter: waiter{ready: make(chan struct{}, 1)}}
+		c.waiter.link.Item = &c.waiter
+	}
+	c.address = to
+	c.index = m.index
+	who := &c.waiter.caller
+	*who = caller{ctx: ctx, deadline: forever, exempt: exempt, muted: !debugEnabled(ctx, m.cfg.Logger)}
+	if deadline, ok := ctx.Deadline(); ok {
+		who.deadline = m.clock.At(deadline)
+	}
+	if m.stacks.Load() {
+		stack := make([]uintptr, 48)
+		who.stack = stack[:runtime.Callers(3, stack)]
+	}
+	return c
+}
+
+// leave withdraws c, whose context has ended. c is not reused, since the
+// manager may answer it before it has seen this request.
+func (m *ConnectionManager[K, C]) leave(ctx context.Context, c *call[K]) error {
+	if w := &c.waiter; m.inbox.send(leaveRequest{w}) {
+		<-w.ready
+		if w.loan == nil {
+			return w.refusal.explain(c.key, ctx.Err())
+		}
+		w.loan.Return(w.ticket, lend.Sound, nil)
+	}
+	return errorFor(c.key, ctx.Err())
+}
+
+// WithConnection runs fn with a connection for key, and returns fn's error.
+// The connection is closed if fn panics or exits its goroutine, or returns an
+// error under Config.DiscardOnError. If fn fails after the manager has taken
+// the connection back, the error matches the reason for that too.
+func (m *ConnectionManager[K, C]) WithConnection(ctx context.Context, key K, fn func(C) error) error {
+	if fn == nil {
+		return errNilFunc
+	}
+	lease, err := m.Acquire(ctx, key)
+	if err != nil {
+		return err
+	}
+	defer lease.Discard()
+
+	err = fn(lease.Conn())
+	if cause := context.Cause(lease.Context()); err != nil && cause != nil {
+		return errors.Join(cause, err)
+	}
+	if err == nil || !m.cfg.DiscardOnError {
+		lease.Release()
+	}
+	return err
 }

@@ -2,10 +2,10 @@ package connectionpool
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
-	"runtime"
-	"strings"
+	"time"
+
+	"github.com/connectionpool/connectionpool/internal/frames"
 )
 
 type contextKey string
@@ -26,6 +26,32 @@ var messages = [...]string{
 	eventClose:       "close",
 	eventCloseFailed: "close failed",
 	eventLeak:        "connection still held, possible leak",
+	eventSwitch:      "switch",
+	eventHookFailed:  "a session could not be reset, and is replaced",
+	eventServerFull:  "the server has no room: lower MaxConnections, set IdleTimeout, or share a budget with package fleet",
+	eventDialsFail:   "a tenant's dials keep failing: Suspend it, or bound what it holds with DialTimeout and a Share.Max",
+	eventWholeCap:    "one tenant holds the whole cap while others wait: set Reserve or MaxPerDetails",
+}
+
+const (
+	warnEvery = 30 * time.Second // for each kind of warning that could repeat
+	// shutOutAfter is how long a tenant waits for its first connection before that is worth a warning.
+	shutOutAfter = 500 * time.Millisecond
+)
+
+func (s *core) warn(e event) {
+	if until := &s.audience.quietUntil[e.kind]; s.clock.Now() >= *until {
+		*until = s.clock.Now() + warnEvery
+		s.emit(e)
+	}
+}
+
+// warnIfShutOut names the tenant that keeps t waiting, if one holds every slot.
+func (t *tenant) warnIfShutOut() {
+	s := t.core
+	if c := s.slots.Front(); c != nil && c.tenant != t && c.tenant.busy() >= s.policy.Cap {
+		s.warn(event{kind: eventWholeCap, key: c.tenant.key})
+	}
 }
 
 // debugEnabled is asked on the caller's goroutine, so that a logger that is
@@ -38,8 +64,8 @@ func debugEnabled(ctx context.Context, logger *slog.Logger) bool {
 	return logger.Enabled(ctx, slog.LevelDebug)
 }
 
-func newLogSink[K comparable](logger *slog.Logger) *sink[K] {
-	k := newSink(func(e event[K]) {
+func newLogSink(logger *slog.Logger) sink {
+	k := newSink(func(e event) {
 		if level := e.level(); logger.Enabled(e.caller.ctx, level) {
 			_ = logger.Handler().Handle(e.caller.ctx, e.record(level))
 		}
@@ -48,15 +74,19 @@ func newLogSink[K comparable](logger *slog.Logger) *sink[K] {
 	return k
 }
 
-func (e *event[K]) level() slog.Level {
-	if e.kind == eventLeak || e.kind == eventCloseFailed || e.kind == eventClose && e.reason == closedHeld {
+func (e *event) level() slog.Level {
+	if e.kind >= eventCloseFailed || e.kind == eventClose && e.reason == closedHeld {
 		return slog.LevelWarn
 	}
 	return slog.LevelDebug
 }
 
-func (e *event[K]) record(level slog.Level) slog.Record {
+func (e *event) record(level slog.Level) slog.Record {
 	r := slog.NewRecord(e.at, level, "connectionpool: "+messages[e.kind], 0)
+	traced := level == slog.LevelWarn && len(e.caller.stack) > 0
+	if traced {
+		r.AddAttrs(slog.String("at", frames.CallSite(e.caller.stack)))
+	}
 	r.AddAttrs(keyAttrs(e.key)...)
 	if e.conn != 0 {
 		r.AddAttrs(slog.Uint64("conn", e.conn))
@@ -73,19 +103,8 @@ func (e *event[K]) record(level slog.Level) slog.Record {
 	if e.err != nil {
 		r.AddAttrs(slog.String("error", e.err.Error())) // as text: a driver's error may hold the password in a field
 	}
-	if level == slog.LevelWarn && len(e.caller.stack) > 0 {
-		r.AddAttrs(slog.String("stack", formatStack(e.caller.stack)))
+	if traced {
+		r.AddAttrs(slog.String("stack", frames.Format(e.caller.stack)))
 	}
 	return r
-}
-
-func formatStack(stack []uintptr) string {
-	var text strings.Builder
-	frames := runtime.CallersFrames(stack)
-	for more := true; more; {
-		var frame runtime.Frame
-		frame, more = frames.Next()
-		fmt.Fprintf(&text, "%s\n\t%s:%d\n", frame.Function, frame.File, frame.Line)
-	}
-	return text.String()
 }

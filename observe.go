@@ -2,7 +2,11 @@ package connectionpool
 
 import (
 	"context"
+	"slices"
 	"time"
+
+	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/events"
 )
 
 // An Event is a stretch of time that a call to the pool caused, now ended.
@@ -26,6 +30,8 @@ const (
 	EventDial
 	// EventUse runs from getting a connection to giving it back or losing it.
 	EventUse
+	// EventSwitch is one switch of a connection to this tenant.
+	EventSwitch
 )
 
 var eventKinds = map[eventKind]EventKind{
@@ -33,6 +39,7 @@ var eventKinds = map[eventKind]EventKind{
 	eventRefuse: EventWait,
 	eventDial:   EventDial,
 	eventReturn: EventUse,
+	eventSwitch: EventSwitch,
 }
 
 // Observe has fn called with every [Event] until stop is called or the pool is
@@ -43,18 +50,120 @@ var eventKinds = map[eventKind]EventKind{
 // ctx has the values of the call that caused the event, and may have ended.
 // stop gives fn a moment to catch up, and must not be called from fn.
 func (p *ConnectionPool) Observe(fn func(ctx context.Context, e Event)) (stop func()) {
-	k := newSink(func(e event[Details]) {
+	k := newSink(func(e event) {
 		if kind, ok := eventKinds[e.kind]; ok {
-			fn(e.caller.ctx, Event{kind, e.key.Auth.User, e.key.Database, e.at.Add(-e.took), e.took, e.err})
+			d := e.key.(Details)
+			fn(e.caller.ctx, Event{kind, d.Auth.User, d.Database, e.at.Add(-e.took), e.took, e.err})
 		}
 	})
 	inbox := p.manager.inbox
-	inbox.send(observeRequest[Details, *pooledConn]{k})
+	inbox.send(observeRequest{k})
 	return func() {
-		if inbox.send(unobserveRequest[Details, *pooledConn]{k}) {
+		if inbox.send(unobserveRequest{k}) {
 			ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 			defer cancel()
 			_ = flush(ctx, k)
 		}
+	}
+}
+
+type eventKind uint8
+
+const (
+	// Every call causes these.
+	eventQueue eventKind = iota
+	eventLend
+	eventReturn
+	eventRefuse
+	eventSwitch
+
+	eventDial
+	eventEvict
+	eventClose
+
+	// These are warnings.
+	eventCloseFailed
+	eventLeak
+	eventHookFailed
+	eventServerFull
+	eventDialsFail
+	eventWholeCap
+	eventKindCount
+)
+
+// An event is something that the manager did or learned, on its way to a sink.
+type event struct {
+	kind    eventKind
+	key     any
+	conn    uint64 // 0 if it is about no connection
+	caller  caller
+	at      time.Time
+	took    time.Duration // up to at
+	err     error
+	reason  closeReason // of an eventClose
+	refusal refusal     // of an eventRefuse
+}
+
+// A sink is the logger's handler, or an observer.
+type sink struct {
+	*events.Sink[event]
+	isLog bool
+}
+
+func newSink(handle func(event)) sink {
+	return sink{Sink: events.NewSink(func(e event) {
+		if e.caller.ctx == nil {
+			e.caller.ctx = context.Background()
+		}
+		if e.kind == eventRefuse {
+			e.err = e.refusal.explain(e.key, e.caller.ctx.Err())
+		}
+		handle(e)
+	})}
+}
+
+func flush(ctx context.Context, sinks ...sink) error {
+	all := make([]*events.Sink[event], len(sinks))
+	for i, k := range sinks {
+		all[i] = k.Sink
+	}
+	return events.Flush(ctx, all...)
+}
+
+// An audience is who gets the manager's events.
+type audience struct {
+	sinks      []sink
+	dropped    int64
+	quietUntil [eventKindCount]alarm.Instant // for warnings that could repeat
+}
+
+func (a *audience) present() bool { return len(a.sinks) > 0 }
+
+func (a *audience) add(k sink) {
+	a.sinks = append(a.sinks, k)
+	k.Start()
+}
+
+func (a *audience) remove(k sink) {
+	if i := slices.Index(a.sinks, k); i >= 0 {
+		a.sinks = slices.Delete(a.sinks, i, i+1)
+		k.Stop()
+	}
+}
+
+func (s *core) emit(e event) {
+	for _, k := range s.audience.sinks {
+		if k.isLog && e.caller.muted && e.kind < eventDial {
+			continue
+		}
+		if e.at = time.Now(); !k.Send(e) {
+			s.audience.dropped++
+		}
+	}
+}
+
+func (c *slot) emit(kind eventKind, took time.Duration, err error) {
+	if s := c.tenant.core; s.audience.present() {
+		s.emit(event{kind: kind, key: c.tenant.key, conn: c.id, caller: c.caller, took: took, err: err})
 	}
 }

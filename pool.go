@@ -1,13 +1,14 @@
 package connectionpool
 
 import (
-	"cmp"
 	"context"
 	"database/sql"
 	"errors"
 	"fmt"
-	"slices"
+	"sync"
+	"sync/atomic"
 
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
@@ -30,6 +31,8 @@ type Querier interface {
 type ConnectionPool struct {
 	manager *ConnectionManager[Details, *pooledConn]
 	bridge  *sqlbridge.Bridge[Details]
+	sharing lend.Sharing[Details] // nil unless the dialer can switch
+	share   atomic.Pointer[func(context.Context, Details) Share]
 }
 
 type pooledConn = sqlbridge.Conn
@@ -61,14 +64,38 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 		return nil, err
 	}
 
-	borrow := func(ctx context.Context, details Details) (sqlbridge.Loan, error) {
-		lease, err := manager.Acquire(ctx, details)
-		if err != nil {
-			return sqlbridge.Loan{}, err
-		}
-		return sqlbridge.Loan{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.loan, Ticket: lease.ticket}, nil
+	p := &ConnectionPool{manager: manager}
+	if sharer, ok := d.(lend.Sharer[Details]); ok {
+		p.sharing = sharer.Sharing()
 	}
-	return &ConnectionPool{manager: manager, bridge: sqlbridge.New(borrow)}, nil
+	p.bridge = sqlbridge.New(p.borrow)
+	return p, nil
+}
+
+// address runs the user's functions that say which tenant d is.
+func (p *ConnectionPool) address(ctx context.Context, d Details) (to address[Details], err error) {
+	to.key = d
+	if share := p.share.Load(); share != nil {
+		to.share = (*share)(ctx, d)
+	}
+	if p.sharing != nil {
+		if to.common, to.shares, err = p.sharing(d); err != nil {
+			return to, errorFor(d, err)
+		}
+	}
+	return to, nil
+}
+
+func (p *ConnectionPool) borrow(ctx context.Context, d Details, exempt bool) (sqlbridge.Loan, error) {
+	to, err := p.address(ctx, d)
+	if err != nil {
+		return sqlbridge.Loan{}, err
+	}
+	lease, err := p.manager.acquire(ctx, to, exempt)
+	if err != nil {
+		return sqlbridge.Loan{}, err
+	}
+	return sqlbridge.Loan{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.loan, Ticket: lease.ticket}, nil
 }
 
 // Query runs a statement that returns rows. They stream from the connection,
@@ -152,35 +179,41 @@ func (p *ConnectionPool) SetMaxConnections(ctx context.Context, n int) error {
 }
 
 // SetMinConnections keeps n connections open for auth and db, and returns when
-// they are there. See [ConnectionManager.SetMinConnections].
+// they are there. They are kept in the group that SetShares gives for ctx.
+// See [ConnectionManager.SetMinConnections].
 func (p *ConnectionPool) SetMinConnections(ctx context.Context, auth Auth, db string, n int) error {
-	return p.manager.SetMinConnections(ctx, Details{auth, db}, n)
+	to, err := p.address(ctx, Details{auth, db})
+	if err != nil {
+		return err
+	}
+	return p.manager.setMinimum(ctx, to, n)
 }
 
 // Drain closes the connections whose details match, and returns when they are
-// gone. Use it after a failover or a revoked password, or before DROP DATABASE.
-// See [ConnectionManager.Drain].
+// gone. Use it after a failover or a revoked password. Later calls dial anew, so
+// before DROP DATABASE use Suspend. See [ConnectionManager.Drain].
 func (p *ConnectionPool) Drain(ctx context.Context, match func(Details) bool) error {
 	return p.manager.Drain(ctx, match)
 }
 
-// Stats returns a snapshot that includes every call that has returned. It still
-// works after Close.
-func (p *ConnectionPool) Stats() Stats { return p.manager.Stats() }
-
-// StatsByDetails says who is using the pool, those with the most connections
-// and then the most waiting callers first. Details that differ only in their
-// password have an entry each. It takes time in proportion to their number.
-func (p *ConnectionPool) StatsByDetails() []DetailsStats {
-	census := p.manager.census()
-	all := make([]DetailsStats, len(census))
-	for i, entry := range census {
-		all[i] = DetailsStats{User: entry.key.Auth.User, Database: entry.key.Database, Stats: entry.stats}
+// Suspend keeps the pool away from a database, so that it can be dropped or
+// restored. Waiting and later calls for db, under any login, fail with
+// [ErrSuspended], and its minimums pause. Borrowers finish, and Suspend returns
+// when none of its connections is left. The name of a database that tenants
+// share suspends them all.
+//
+// resume ends the suspension, and does nothing a second time. Suspensions nest.
+// If ctx ends first, Suspend returns its error and nothing stays suspended.
+func (p *ConnectionPool) Suspend(ctx context.Context, db string) (resume func(), err error) {
+	inbox, w := p.manager.inbox, newWatch()
+	resume = sync.OnceFunc(func() { inbox.send(resumeRequest{db}) })
+	if err = ctx.Err(); err != nil {
+		return func() {}, wrap(err)
 	}
-	slices.SortFunc(all, func(a, b DetailsStats) int {
-		return cmp.Or(b.Open-a.Open, b.Pending-a.Pending, cmp.Compare(a.Database, b.Database), cmp.Compare(a.User, b.User))
-	})
-	return all
+	if err = inbox.await(ctx, w, suspendRequest{w, db}); err != nil {
+		resume()
+	}
+	return resume, wrap(err)
 }
 
 // String describes the pool in one line.

@@ -2,57 +2,99 @@ package connectionpool
 
 import (
 	"context"
-	"io"
 
+	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
 // A caller is what the manager keeps of a call, for dials and for events.
 type caller struct {
-	ctx   context.Context
-	muted bool      // the logger does not want its debug records
-	stack []uintptr // only under Config.LeakWarning
+	ctx      context.Context
+	deadline alarm.Instant
+	stack    []uintptr // only if somebody may ask for it
+	muted    bool      // the logger does not want its debug records
+	exempt   bool      // from MaxHoldTime
 }
 
 // A waiter is one call to Acquire. The manager owns it from the request until
 // it signals ready, which it does exactly once.
-type waiter[K comparable, C io.Closer] struct {
+type waiter struct {
 	ready  chan struct{}
-	key    K
 	caller caller
-	lease  Lease[C] // the answer, unless it is zero
+	loan   *loan // the answer, unless it is nil
+	ticket uint64
 
 	// Past here the caller seldom reads and never writes, which keeps it in the manager's cache.
+	tenant  *tenant
+	since   alarm.Instant
+	link    list.Link[waiter]
 	refusal refusal
-	tenant  *tenant[K, C]
-	since   instant
-	link    list.Link[waiter[K, C]]
 }
 
-func (w *waiter[K, C]) grant(c *slot[K, C]) {
-	w.lease = Lease[C]{loan: c.loan, ticket: c.loans}
-	w.ready <- struct{}{}
-}
-
-func (s *scheduler[K, C]) enqueue(t *tenant[K, C], w *waiter[K, C]) {
-	if t.pending == 0 {
-		s.queueFormed(t)
+// acquire serves w at once, or queues it, or refuses it.
+func (t *tenant) acquire(w *waiter) {
+	s := t.core
+	t.enqueue(w)
+	t.lendIdle()
+	switch {
+	case !w.link.Linked():
+	case s.stopping:
+		w.refuse(refusedClosed)
+	case t.suspended:
+		w.refuse(refusedSuspended)
+	case s.cfg.FailFast && s.in[inUse]+s.in[dialing] >= s.policy.Cap && t.pending > t.in[dialing]:
+		w.refuse(refusedExhausted)
+	default:
+		if s.audience.present() {
+			s.emit(event{kind: eventQueue, key: t.key, caller: w.caller})
+		}
+		if s.pending > s.cfg.MaxPending {
+			s.queues.longest().queue.Back().refuse(refusedExhausted)
+		}
 	}
-	w.tenant, w.since = t, s.now
+}
+
+func (t *tenant) enqueue(w *waiter) {
+	now := t.core.clock.Now()
+	if t.pending == 0 {
+		t.gauge.Formed(now)
+	}
+	if t.next == nil {
+		t.next = w
+	}
+	w.tenant, w.since = t, now
 	t.queue.PushBack(&w.link)
-	t.pending++
-	s.pending++
-	s.queues.update(t)
-	s.touch(t)
+	for _, n := range t.tallies {
+		n.pending++
+	}
+	t.core.queues.update(t)
+	t.touch()
+}
+
+// pick returns the caller to serve. That is the first, unless it has spent most
+// of its time and has less left than two usual loans: its statement would be cut
+// short, which wastes the work and often the connection. If all are that late,
+// the last has the best chance.
+func (t *tenant) pick() *waiter {
+	now := t.core.clock.Now()
+	for ; t.next != nil; t.next = t.next.link.Next() {
+		if w := t.next; w.caller.deadline-now >= min(2*t.account.Hold(), now-w.since) {
+			return w
+		}
+	}
+	return t.queue.Back()
 }
 
 // dequeue removes w. The time from waitedUntil on was a dial's or a check's,
 // and is not the queue's.
-func (s *scheduler[K, C]) dequeue(w *waiter[K, C], waitedUntil instant) {
+func (w *waiter) dequeue(waitedUntil alarm.Instant) {
 	t := w.tenant
+	if t.next == w {
+		t.next = w.link.Next()
+	}
 	w.link.Remove()
 	w.tenant = nil
-	for _, n := range s.tallies(t) {
+	for _, n := range t.tallies {
 		n.pending--
 		if waitedUntil > w.since {
 			n.waits++
@@ -60,49 +102,80 @@ func (s *scheduler[K, C]) dequeue(w *waiter[K, C], waitedUntil instant) {
 		}
 	}
 	if t.pending == 0 {
-		t.backlog.empty(s.now, s.pace.unit())
+		t.gauge.Emptied(t.core.clock.Now())
 	}
-	s.queues.update(t)
-	s.touch(t)
+	t.core.queues.update(t)
+	t.touch()
 }
 
-func (s *scheduler[K, C]) refuse(w *waiter[K, C], reason refusalReason) {
+func (w *waiter) refuse(reason refusalReason) {
 	t := w.tenant
-	waitedUntil := s.now
+	s, waitedUntil := t.core, t.core.clock.Now()
 	if reason == refusedDial {
-		waitedUntil = t.backoff.dialedAt
+		waitedUntil = t.trouble.triedAt
+	} else if reason != refusedClosed && reason != refusedSuspended {
+		t.warnIfShutOut()
 	}
-	s.dequeue(w, waitedUntil)
-	for _, n := range s.tallies(t) {
+	w.refusal = t.refusal(reason)
+	w.dequeue(waitedUntil)
+	for _, n := range t.tallies {
 		n.refused[reason]++
 	}
-	w.refusal = refusal{reason, t.backoff.err, s.in[inUse], s.pending, s.cfg.MaxConnections}
-	s.emit(event[K]{kind: eventRefuse, key: t.key, caller: w.caller, took: s.now - w.since, refusal: w.refusal})
+	s.emit(event{kind: eventRefuse, key: t.key, caller: w.caller, took: s.clock.Now() - w.since, refusal: w.refusal})
 	w.ready <- struct{}{}
-}
-
-func (s *scheduler[K, C]) refuseQueue(t *tenant[K, C], reason refusalReason) {
-	for t.pending > 0 {
-		s.refuse(t.queue.Front(), reason)
-	}
-}
-
-func (s *scheduler[K, C]) refuseEveryone(reason refusalReason) {
-	for s.pending > 0 {
-		s.refuseQueue(s.queues.longest(), reason)
-	}
 }
 
 // leave handles a caller whose context has ended. If it has been answered
 // meanwhile, it gives the connection back itself.
-func (s *scheduler[K, C]) leave(w *waiter[K, C]) {
+func (w *waiter) leave() {
 	if w.link.Linked() {
-		s.refuse(w, refusedCanceled)
+		w.refuse(refusedCanceled)
+	}
+}
+
+func (t *tenant) refuseQueue(reason refusalReason) {
+	for t.pending > 0 {
+		t.queue.Front().refuse(reason)
+	}
+}
+
+func (s *core) refuseEveryone(reason refusalReason) {
+	for s.pending > 0 {
+		s.queues.longest().refuseQueue(reason)
+	}
+}
+
+// shed refuses the callers of t who should wait no longer.
+func (t *tenant) shed() {
+	s := t.core
+	if s.cfg.FailFast {
+		// They were admitted while slots were free, but others got those.
+		if s.in[inUse] >= s.policy.Cap {
+			s.refuseEveryone(refusedExhausted)
+		} else if t.in[inUse] >= s.cfg.MaxPerDetails || t.party().in[inUse] >= t.partyMax() ||
+			t.in[inUse] > 0 && t.coming() == 0 && s.in[inUse] >= s.policy.Cap-s.cfg.Reserve {
+			t.refuseQueue(refusedExhausted)
+		}
+	}
+	for t.pending > 0 {
+		switch w := t.queue.Front(); {
+		case t.failsAtOnce():
+			w.refuse(refusedDial)
+		case t.reached(w.since + s.cfg.AcquireTimeout):
+			w.refuse(refusedTimeout)
+		case t.reached(t.gauge.Watch(w.since, s.clock.Now())):
+			w.refuse(refusedOverloaded)
+		default:
+			if t.open == 0 && s.cfg.Logger != nil && t.reached(w.since+shutOutAfter) {
+				t.warnIfShutOut()
+			}
+			return
+		}
 	}
 }
 
 // nextCaller returns the first caller for whom no connection is coming.
-func (t *tenant[K, C]) nextCaller() caller {
+func (t *tenant) nextCaller() caller {
 	skip := t.coming()
 	for w := range t.queue.All {
 		if skip == 0 {
@@ -115,18 +188,18 @@ func (t *tenant[K, C]) nextCaller() caller {
 
 // queueLengths finds the longest queue in constant time, by keeping tenants in
 // one list for each length.
-type queueLengths[K comparable, C io.Closer] struct {
-	byLength []*list.List[tenant[K, C]] // indexed by length - 1
-	top      int                        // the longest length
+type queueLengths struct {
+	byLength []*list.List[tenant] // indexed by length - 1
+	top      int                  // the longest length
 }
 
 // keptLengths is how many of those lists outlast the flood that made them.
 const keptLengths = 1024
 
 // update follows a change by one in the length of t's queue.
-func (q *queueLengths[K, C]) update(t *tenant[K, C]) {
+func (q *queueLengths) update(t *tenant) {
 	if t.pending > len(q.byLength) {
-		q.byLength = append(q.byLength, new(list.List[tenant[K, C]]))
+		q.byLength = append(q.byLength, new(list.List[tenant]))
 	}
 	if t.pending == 0 {
 		t.lengthLink.Remove()
@@ -144,4 +217,4 @@ func (q *queueLengths[K, C]) update(t *tenant[K, C]) {
 }
 
 // longest returns the tenant with the longest queue; of equals, the latest to reach it.
-func (q *queueLengths[K, C]) longest() *tenant[K, C] { return q.byLength[q.top-1].Back() }
+func (q *queueLengths) longest() *tenant { return q.byLength[q.top-1].Back() }

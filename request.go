@@ -1,99 +1,176 @@
 package connectionpool
 
-import "io"
+import (
+	"io"
+	"sync/atomic"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
+)
 
 // A request is a message to the manager, which applies it on its own goroutine.
 // Every reply channel has room for the reply, so the manager never waits.
-type request[K comparable, C io.Closer] interface {
-	apply(*scheduler[K, C])
+type request interface {
+	apply(*core)
 }
 
 // Requests from borrowers. The usual ones are a single pointer, so sending them allocates nothing.
 type (
-	acquireRequest[K comparable, C io.Closer] struct{ waiter *waiter[K, C] }
-	leaveRequest[K comparable, C io.Closer]   struct{ waiter *waiter[K, C] }
-	releaseRequest[K comparable, C io.Closer] struct{ slot *slot[K, C] }
-	rejectRequest[K comparable, C io.Closer]  struct {
-		slot    *slot[K, C]
-		verdict verdict
+	acquireRequest[K comparable] struct{ call *call[K] }
+	leaveRequest                 struct{ waiter *waiter }
+	releaseRequest               struct{ slot *slot }
+	tidyRequest                  struct{ slot *slot }
+	rejectRequest                struct {
+		slot    *slot
+		verdict lend.Verdict
+		cause   error
 	}
 )
 
-func (r acquireRequest[K, C]) apply(s *scheduler[K, C]) { s.acquire(r.waiter) }
-func (r leaveRequest[K, C]) apply(s *scheduler[K, C])   { s.leave(r.waiter) }
-func (r releaseRequest[K, C]) apply(s *scheduler[K, C]) { s.returned(r.slot, sound) }
-func (r rejectRequest[K, C]) apply(s *scheduler[K, C])  { s.returned(r.slot, r.verdict) }
+func (r acquireRequest[K]) apply(s *core) { r.call.tenant(s).acquire(&r.call.waiter) }
+func (r leaveRequest) apply(*core)        { r.waiter.leave() }
+func (r releaseRequest) apply(s *core)    { s.returned(r.slot, lend.Sound, nil) }
+func (r tidyRequest) apply(s *core)       { s.returned(r.slot, lend.Untidy, nil) }
+func (r rejectRequest) apply(s *core)     { s.returned(r.slot, r.verdict, r.cause) }
 
-// Reports from the goroutines that dial, check and close, and from the timer.
+// Reports from the goroutines that dial, switch, check and close, and from the timer.
 type (
-	dialedRequest[K comparable, C io.Closer] struct {
-		slot       *slot[K, C]
-		conn       C
+	dialedRequest struct {
+		slot  *slot
+		conn  io.Closer
+		err   error
+		limit *lend.Place // which the dial has met, if any
+	}
+	switchedRequest struct {
+		slot            *slot
+		err             error
+		refused, silent bool
+	}
+	checkedRequest struct {
+		slot       *slot
+		occasion   occasion
 		err        error
-		serverFull bool
+		hookFailed bool
 	}
-	checkedRequest[K comparable, C io.Closer] struct {
-		slot *slot[K, C]
+	closedRequest struct {
+		slot *slot
 		err  error
 	}
-	closedRequest[K comparable, C io.Closer] struct {
-		slot *slot[K, C]
-		err  error
-	}
-	alarmRequest[K comparable, C io.Closer] struct{}
+	alarmRequest struct{}
 )
 
-func (r dialedRequest[K, C]) apply(s *scheduler[K, C])  { s.dialed(r) }
-func (r checkedRequest[K, C]) apply(s *scheduler[K, C]) { s.checked(r.slot, r.err) }
-func (r closedRequest[K, C]) apply(s *scheduler[K, C])  { s.closeReturned(r.slot, r.err) }
-func (alarmRequest[K, C]) apply(s *scheduler[K, C])     { s.ringAlarms() }
+func (r dialedRequest) apply(*core)   { r.slot.dialed(r) }
+func (r switchedRequest) apply(*core) { r.slot.switched(r) }
+func (r checkedRequest) apply(*core)  { r.slot.checked(r) }
+func (r closedRequest) apply(*core)   { r.slot.closed(r.err) }
+func (alarmRequest) apply(s *core)    { s.clock.RingDue() }
 
 // Requests that change the running pool. Each is answered through its watch.
 type (
-	resizeRequest[K comparable, C io.Closer] struct {
+	resizeRequest struct {
 		watch *watch
 		n     int
 	}
-	minimumRequest[K comparable, C io.Closer] struct {
-		watch *watch
-		key   K
-		n     int
+	minimumRequest[K comparable] struct {
+		watch   *watch
+		address address[K]
+		n       int
 	}
-	drainRequest[K comparable, C io.Closer] struct {
+	drainRequest struct {
 		watch *watch
-		keys  []K
+		keys  map[any]bool
 	}
-	unwatchRequest[K comparable, C io.Closer] struct {
+	suspendRequest struct {
+		watch    *watch
+		database string
+	}
+	resumeRequest  struct{ database string }
+	unwatchRequest struct {
 		watch *watch
 		err   error
 	}
 )
 
-func (r resizeRequest[K, C]) apply(s *scheduler[K, C])  { s.resize(r.watch, r.n) }
-func (r minimumRequest[K, C]) apply(s *scheduler[K, C]) { s.setMinimum(r.watch, r.key, r.n) }
-func (r drainRequest[K, C]) apply(s *scheduler[K, C])   { s.drain(r.watch, r.keys) }
-func (r unwatchRequest[K, C]) apply(s *scheduler[K, C]) { s.answer(r.watch, r.err) }
+func (r resizeRequest) apply(s *core)     { s.resize(r.watch, r.n) }
+func (r minimumRequest[K]) apply(s *core) { r.address.tenant(s).setMinimum(r.watch, r.n) }
+func (r drainRequest) apply(s *core)      { s.drain(r.watch, r.keys) }
+func (r suspendRequest) apply(s *core)    { s.suspend(r.watch, r.database) }
+func (r resumeRequest) apply(s *core)     { s.resume(r.database) }
+func (r unwatchRequest) apply(s *core)    { s.controls.giveUp(r.watch, r.err) }
 
 // Requests that look inside.
 type (
-	statsRequest[K comparable, C io.Closer]     struct{ reply chan Stats }
-	censusRequest[K comparable, C io.Closer]    struct{ reply chan []keyStats[K] }
-	observeRequest[K comparable, C io.Closer]   struct{ sink *sink[K] }
-	unobserveRequest[K comparable, C io.Closer] struct{ sink *sink[K] }
+	queryRequest[T any] struct {
+		read  func(*core) T
+		reply chan T
+	}
+	observeRequest   struct{ sink sink }
+	unobserveRequest struct{ sink sink }
 )
 
-func (r statsRequest[K, C]) apply(s *scheduler[K, C])     { r.reply <- s.stats(s.cfg.MaxConnections) }
-func (r censusRequest[K, C]) apply(s *scheduler[K, C])    { r.reply <- s.census() }
-func (r observeRequest[K, C]) apply(s *scheduler[K, C])   { s.addSink(r.sink) }
-func (r unobserveRequest[K, C]) apply(s *scheduler[K, C]) { s.removeSink(r.sink) }
+func (r queryRequest[T]) apply(s *core)  { r.reply <- r.read(s) }
+func (r observeRequest) apply(s *core)   { s.audience.add(r.sink) }
+func (r unobserveRequest) apply(s *core) { s.audience.remove(r.sink) }
+
+// ask returns what read finds on the manager's goroutine, unless that has stopped.
+func ask[T any](in *inbox, read func(*core) T) (answer T, running bool) {
+	r := queryRequest[T]{read, make(chan T, 1)}
+	if !in.send(r) {
+		return answer, false
+	}
+	return <-r.reply, true
+}
 
 // Requests that end the pool.
 type (
-	shutdownRequest[K comparable, C io.Closer] struct{}
-	closeRequest[K comparable, C io.Closer]    struct{}
-	stuckRequest[K comparable, C io.Closer]    struct{ reply chan stuckReport[K] }
+	shutdownRequest struct{}
+	closeRequest    struct{}
 )
 
-func (shutdownRequest[K, C]) apply(s *scheduler[K, C]) { s.shutDown() }
-func (closeRequest[K, C]) apply(s *scheduler[K, C])    { s.closeAll() }
-func (r stuckRequest[K, C]) apply(s *scheduler[K, C])  { r.reply <- s.stuck() }
+func (shutdownRequest) apply(s *core) { s.shutDown() }
+func (closeRequest) apply(s *core)    { s.closeAll() }
+
+// inboxSize lets a burst of senders go on without waiting for the manager.
+const inboxSize = 1024
+
+// An inbox carries every request to the manager. There is one channel, so a
+// call always sees the effect of those that returned before it.
+type inbox struct {
+	requests chan request
+	stopping atomic.Bool
+	stopped  chan struct{}
+}
+
+func newInbox() *inbox {
+	return &inbox{requests: make(chan request, inboxSize), stopped: make(chan struct{})}
+}
+
+// send reports whether the manager is sure to handle r. If not, it has stopped.
+//
+// Checking a flag after the send spares every caller a select on the shared
+// stopped channel while it waits for its reply.
+func (in *inbox) send(r request) bool {
+	select {
+	case in.requests <- r:
+	default:
+		select {
+		case in.requests <- r:
+		case <-in.stopped:
+		}
+	}
+	if in.stopping.Load() {
+		<-in.stopped
+		return false
+	}
+	return true
+}
+
+// stop returns the requests that send has vouched for. It will vouch for no
+// more, and its callers block until stopped is closed.
+func (in *inbox) stop() []request {
+	in.stopping.Store(true)
+	last := make([]request, len(in.requests))
+	for i := range last {
+		last[i] = <-in.requests
+	}
+	return last
+}

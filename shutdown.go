@@ -17,15 +17,19 @@ const closeTimeout = 5 * time.Second
 // borrowers to finish, and closes the manager. If ctx ends first it becomes
 // Close, and its error matches ctx's.
 func (m *ConnectionManager[K, C]) Shutdown(ctx context.Context) error {
-	m.inbox.send(shutdownRequest[K, C]{})
+	m.inbox.send(shutdownRequest{})
 	select {
 	case <-m.inbox.stopped:
 		return m.Close()
 	case <-ctx.Done():
-		if m.Stats().InUse == 0 {
+		holders, _ := ask(m.inbox, (*core).holders)
+		if len(holders) == 0 {
 			return m.Close() // nobody is cut short
 		}
-		return errors.Join(ctx.Err(), m.Close())
+		longest := slices.MaxFunc(holders, func(a, b holding) int { return cmp.Compare(a.held, b.held) })
+		err := fmt.Errorf("connectionpool: %w: still waiting for %d in use, the longest for %v",
+			ctx.Err(), len(holders), longest.held.Round(time.Millisecond))
+		return errors.Join(err, m.Close())
 	}
 }
 
@@ -37,75 +41,73 @@ func (m *ConnectionManager[K, C]) Close() (err error) {
 	m.closeOnce.Do(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 		defer cancel()
-		m.inbox.send(closeRequest[K, C]{})
+		m.inbox.send(closeRequest{})
 
 		select {
 		case <-m.inbox.stopped:
 		case <-ctx.Done():
 			// The manager stays, to clean up if what is stuck ever returns.
-			r := stuckRequest[K, C]{reply: make(chan stuckReport[K], 1)}
-			if m.inbox.send(r) {
-				err = (<-r.reply).err()
+			if report, running := ask(m.inbox, (*core).stuck); running {
+				err = report.err()
 				return
 			}
 		}
 		m.workers.Wait()
-		err = errors.Join(errors.Join(m.finalErrs...), flush(ctx, m.finalSinks...))
+		err = errors.Join(errors.Join(m.final.closeErrs...), flush(ctx, m.final.sinks...))
 	})
 	return err
 }
 
-func (s *scheduler[K, C]) shutDown() {
+func (s *core) shutDown() {
 	s.stopping = true
 	s.refuseEveryone(refusedClosed)
-	for w := range s.watches {
-		s.answer(w, ErrPoolClosed)
-	}
-	s.minimum = 0
-	for _, t := range s.tenants {
-		t.minimum = 0
-		s.drainTenant(t, closedPool)
+	s.controls.answerIf(func(*watch) bool { return true }, ErrPoolClosed)
+	for t := range s.tenants.All {
+		t.drain(closedPool)
+		t.keep(0)
 	}
 }
 
-func (s *scheduler[K, C]) closeAll() {
+func (s *core) closeAll() {
 	s.shutDown()
-	for _, t := range s.tenants {
-		for c := range t.slots.All {
-			if c.state == inUse {
-				s.takeBack(c, closedPool, ErrPoolClosed)
-			}
+	for c := range s.slots.All {
+		if c.state == inUse {
+			c.takeBack(closedPool, ErrPoolClosed)
 		}
 	}
 }
 
-// stop ends the manager's goroutine, once no slot is left.
-func (m *ConnectionManager[K, C]) stop(s *scheduler[K, C]) {
-	for _, r := range m.inbox.stop() {
+// remains is what is left of a manager that has stopped.
+type remains struct {
+	stats     Stats
+	closeErrs []error
+	sinks     []sink
+}
+
+// stop ends the manager's work, once no slot is left.
+func (s *core) stop() remains {
+	for _, r := range s.inbox.stop() {
 		s.handle(r)
 	}
-	s.timer.Stop()
-	for _, k := range s.sinks {
-		close(k.events)
+	s.clock.Stop()
+	for _, k := range s.audience.sinks {
+		k.Stop()
 	}
-	m.final, m.finalErrs, m.finalSinks = s.stats(s.cfg.MaxConnections), s.closeErrs, s.sinks
-	close(m.inbox.stopped)
+	return remains{s.poolStats(), s.closeErrs, s.audience.sinks}
 }
 
 // A stuckReport says what keeps the manager from stopping.
-type stuckReport[K comparable] struct {
-	keys      []keyStats[K]
+type stuckReport struct {
+	tenants   []tenantReport
 	closeErrs []error
 }
 
-func (s *scheduler[K, C]) stuck() stuckReport[K] {
-	return stuckReport[K]{s.census(), slices.Clone(s.closeErrs)}
-}
+func (s *core) stuck() stuckReport { return stuckReport{s.census(), slices.Clone(s.closeErrs)} }
 
-func (r stuckReport[K]) err() error {
+func (r stuckReport) err() error {
 	const shown = 10
 	var parts []string
-	for _, k := range r.keys {
+	for _, k := range r.tenants {
 		if k.stats.Open > 0 {
 			parts = append(parts, fmt.Sprintf("%d dialing and %d closing for %s",
 				k.stats.Dialing, k.stats.Closing, cmp.Or(keyName(k.key), "one key")))

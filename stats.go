@@ -1,6 +1,12 @@
 package connectionpool
 
-import "time"
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
 
 // Stats is a snapshot of a pool. The int fields say how things stand, and the
 // others count from the start.
@@ -12,7 +18,7 @@ type Stats struct {
 	Pending        int // callers waiting, whether in the queue or for a dial
 
 	Dialing        int // being opened
-	Checking       int // being pinged
+	Checking       int // being pinged, tidied after a loan, or switched to another tenant
 	Closing        int // being closed
 	MinConnections int // the sum of the minimums set with SetMinConnections
 
@@ -30,6 +36,13 @@ type Stats struct {
 	// DroppedEvents counts the log records and events that a handler or
 	// observer was too slow to take.
 	DroppedEvents int64
+
+	Reserve int // Config.Reserve; 0 in a tenant's Stats
+
+	// A switch moves a connection between tenants that share a database, with no dial.
+	Switches     int64         // switches started
+	SwitchErrors int64         // switches that failed
+	SwitchTime   time.Duration // what the finished switches add up to
 }
 
 // RefusalCounts counts the callers who got no connection, by cause.
@@ -40,57 +53,217 @@ type RefusalCounts struct {
 	DialFailed int64 // given a dial's error
 	Canceled   int64 // their context ended while they waited
 	PoolClosed int64 // turned away while the pool was closing
+	Suspended  int64 // ErrSuspended
 }
 
 // CloseCounts counts the connections that the pool has closed or is closing, by reason.
 type CloseCounts struct {
-	Evicted     int64 // to make room for other details, or on a full server
+	Evicted     int64 // to make room for another tenant, or on a full server
 	IdleTimeout int64 // Config.IdleTimeout
 	Lifetime    int64 // Config.MaxLifetime
 	Broken      int64 // found dead
 	Discarded   int64 // given back unfit for reuse, or under Config.DiscardOnError
 	HoldTimeout int64 // Config.MaxHoldTime
-	Drained     int64 // Drain
-	Resized     int64 // SetMaxConnections lowered the cap
+	Drained     int64 // Drain or Suspend
+	Resized     int64 // the cap or a Share.Max was lowered
 	PoolClosed  int64 // Shutdown or Close
 }
 
-// DetailsStats is the part of a pool's [Stats] that one [Details] accounts for.
-// Its MaxConnections is the most that they may have. The pool forgets details
-// that have no connection, caller or minimum, and their counts then restart.
+// DetailsStats is the part of a pool's [Stats] that one tenant accounts for.
+// Its MaxConnections is the most that it may have. The pool forgets a tenant
+// that has no connection, caller or minimum, and its counts then restart.
 type DetailsStats struct {
 	User, Database string
 	Stats
+	Group string // its [Share.Group]
 }
 
 // Stats returns a snapshot that includes every call that has returned. It
 // still works after Close.
 func (m *ConnectionManager[K, C]) Stats() Stats {
-	r := statsRequest[K, C]{reply: make(chan Stats, 1)}
-	if !m.inbox.send(r) {
-		return m.final
+	if stats, running := ask(m.inbox, (*core).poolStats); running {
+		return stats
 	}
-	return <-r.reply
+	return m.final.stats
 }
 
-type keyStats[K comparable] struct {
-	key   K
-	stats Stats
-}
+// Stats returns a snapshot that includes every call that has returned. It still
+// works after Close.
+func (p *ConnectionPool) Stats() Stats { return p.manager.Stats() }
 
-// census returns the figures of every key that the manager has a record of.
-func (m *ConnectionManager[K, C]) census() []keyStats[K] {
-	r := censusRequest[K, C]{reply: make(chan []keyStats[K], 1)}
-	if !m.inbox.send(r) {
-		return nil
+// StatsByDetails says who is using the pool, those with the most connections
+// and then the most waiting callers first. Details that differ only in their
+// password or group have an entry each. It takes time in proportion to their number.
+func (p *ConnectionPool) StatsByDetails() []DetailsStats {
+	census, _ := ask(p.manager.inbox, (*core).census)
+	all := make([]DetailsStats, len(census))
+	for i, t := range census {
+		d := t.key.(Details)
+		all[i] = DetailsStats{User: d.Auth.User, Database: d.Database, Stats: t.stats, Group: t.group}
 	}
-	return <-r.reply
+	slices.SortFunc(all, func(a, b DetailsStats) int {
+		return cmp.Or(b.Open-a.Open, b.Pending-a.Pending,
+			cmp.Compare(a.Database, b.Database), cmp.Compare(a.User, b.User), cmp.Compare(a.Group, b.Group))
+	})
+	return all
 }
 
-func (s *scheduler[K, C]) census() []keyStats[K] {
-	all := make([]keyStats[K], 0, len(s.tenants))
-	for key, t := range s.tenants {
-		all = append(all, keyStats[K]{key, t.stats(min(s.cfg.MaxConnections, s.cfg.MaxPerDetails))})
+// A tenantReport is a copy of what the manager knows of a tenant.
+type tenantReport struct {
+	key         any
+	group       string
+	stats       Stats
+	weight, max int
+	longestWait time.Duration
+	suspended   bool
+	dialErr     error
+	retryIn     time.Duration
+}
+
+func (s *core) census() []tenantReport {
+	all, now := make([]tenantReport, 0, s.tenants.Len()), s.clock.Now()
+	for t := range s.tenants.All {
+		party := t.account.Party()
+		r := tenantReport{
+			key: t.key, group: t.groupName(), stats: t.stats(min(s.policy.Cap, s.cfg.MaxPerDetails, party.Max)),
+			weight: party.Weight, max: party.Max, suspended: t.suspended,
+			dialErr: t.trouble.err, retryIn: max(t.trouble.retryAt-now, 0),
+		}
+		if w := t.queue.Front(); w != nil {
+			r.longestWait = now - w.since
+		}
+		all = append(all, r)
 	}
 	return all
+}
+
+func (s *core) poolStats() Stats {
+	stats := s.stats(s.policy.Cap)
+	stats.Reserve, stats.DroppedEvents = s.cfg.Reserve, s.audience.dropped
+	return stats
+}
+
+type refusalReason uint8
+
+const (
+	refusedTimeout refusalReason = iota
+	refusedExhausted
+	refusedOverloaded
+	refusedDial
+	refusedCanceled
+	refusedClosed
+	refusedSuspended
+	refusalReasons
+)
+
+type closeReason uint8
+
+const (
+	closedEvicted closeReason = iota
+	closedIdle
+	closedLifetime
+	closedBroken
+	closedDiscarded
+	closedHeld
+	closedDrained
+	closedResized
+	closedPool
+	closeReasons
+)
+
+func (r closeReason) String() string {
+	return [closeReasons]string{
+		"evicted", "idle_timeout", "lifetime", "broken", "discarded",
+		"hold_timeout", "drained", "resized", "pool_closed",
+	}[r]
+}
+
+// A tally holds the figures of a tenant, a group, a kin or the pool. The manager
+// decides by the same figures that it reports.
+type tally struct {
+	in                     [gone]int // slots in each state
+	open, pending, minimum int
+	inheriting             int // other tenants' slots that are being closed for it
+	acquires, waits        int64
+	queueTime              time.Duration
+
+	records                int // of tenants
+	dials, dialErrors      int64
+	switches, switchErrors int64
+	dialTime, switchTime   time.Duration
+	refused                [refusalReasons]int64
+	closed                 [closeReasons]int64
+}
+
+// move records that a slot has changed its state.
+func (n *tally) move(from, to slotState) {
+	if from != gone {
+		n.in[from]--
+		n.open--
+	}
+	if to != gone {
+		n.in[to]++
+		n.open++
+	}
+}
+
+func (n *tally) busy() int { return n.open - n.in[idle] }
+
+var stateNames = [gone]string{"dialing", "idle", "being checked", "switching", "in use", "closing"}
+
+// states says what the slots are doing.
+func (n *tally) states() string {
+	var parts []string
+	for state, count := range n.in {
+		if count > 0 {
+			parts = append(parts, fmt.Sprint(count, " ", stateNames[state]))
+		}
+	}
+	return strings.Join(parts, ", ")
+}
+
+// connected counts the connections that can serve callers.
+func (n *tally) connected() int { return n.in[idle] + n.in[checking] + n.in[inUse] }
+
+func (n *tally) stats(limit int) Stats {
+	return Stats{
+		MaxConnections: limit,
+		Open:           n.open,
+		InUse:          n.in[inUse],
+		Idle:           n.in[idle],
+		Pending:        n.pending,
+		Dialing:        n.in[dialing],
+		Checking:       n.in[checking] + n.in[switching],
+		Closing:        n.in[closing],
+		MinConnections: n.minimum,
+		Acquires:       n.acquires,
+		Dials:          n.dials,
+		DialErrors:     n.dialErrors,
+		Waits:          n.waits,
+		QueueTime:      n.queueTime,
+		DialTime:       n.dialTime,
+		Refused: RefusalCounts{
+			Timeout:    n.refused[refusedTimeout],
+			Exhausted:  n.refused[refusedExhausted],
+			Overloaded: n.refused[refusedOverloaded],
+			DialFailed: n.refused[refusedDial],
+			Canceled:   n.refused[refusedCanceled],
+			PoolClosed: n.refused[refusedClosed],
+			Suspended:  n.refused[refusedSuspended],
+		},
+		Closed: CloseCounts{
+			Evicted:     n.closed[closedEvicted],
+			IdleTimeout: n.closed[closedIdle],
+			Lifetime:    n.closed[closedLifetime],
+			Broken:      n.closed[closedBroken],
+			Discarded:   n.closed[closedDiscarded],
+			HoldTimeout: n.closed[closedHeld],
+			Drained:     n.closed[closedDrained],
+			Resized:     n.closed[closedResized],
+			PoolClosed:  n.closed[closedPool],
+		},
+		Switches:     n.switches,
+		SwitchErrors: n.switchErrors,
+		SwitchTime:   n.switchTime,
+	}
 }

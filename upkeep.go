@@ -2,81 +2,135 @@ package connectionpool
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
+)
+
+const (
+	// An evictor waits at least this long for a close before it looks for another slot.
+	shortestCloseWait = 10 * time.Millisecond
+	// retryAfter is how long something is put off that others are in the way of.
+	retryAfter = time.Second
 )
 
 type pinger interface {
 	Ping(ctx context.Context) error
 }
 
+// An occasion is why a connection is being checked.
+type occasion uint8
+
+const (
+	whileIdle occasion = iota
+	afterDoubtfulLoan
+	afterUntidyLoan
+)
+
+// stallTime is how long callers wait for their tenant's check or close before it
+// dials, so that one caller does not need two connections.
+func (s *core) stallTime() time.Duration { return max(250*time.Millisecond, 4*s.policy.UsualDial()) }
+
+// pingPatience is how long an idle connection has to answer while callers wait.
+// A link that forgets connections does not refuse them: it says nothing.
+func (s *core) pingPatience() time.Duration { return max(time.Second, s.stallTime()) }
+
 // tend acts on those of c's deadlines that have come, and sets its alarm for the rest.
-func (s *scheduler[K, C]) tend(c *slot[K, C]) {
-	if c.rationed && s.due(&c.alarm, c.since+hungAfter*s.pace.unit()) {
-		s.setRationed(c, false)
-	}
-	if c.awaited && s.due(&c.alarm, c.since+s.stallTime()) {
+func (c *slot) tend() {
+	t := c.tenant
+	s := t.core
+	if c.awaited && c.reached(c.since+s.stallTime()) {
 		c.setAwaited(false)
-		s.disinherit(c)
-		s.touch(c.tenant)
+		t.touch()
 	}
 
 	switch c.state {
 	case dialing:
-		s.tendDial(c)
+		c.tendDial()
 	case idle:
-		s.tendIdle(c)
-	case checking:
-		if s.due(&c.alarm, c.since+s.cfg.DialTimeout) {
-			s.closeBroken(c, context.DeadlineExceeded)
-		}
+		c.tendIdle()
 	case inUse:
-		s.tendLoan(c)
+		c.tendLoan()
+	case checking, switching:
+		if c.reached(c.since + s.cfg.DialTimeout) {
+			c.giveUpErrand()
+		} else if c.state == checking && c.occasion == whileIdle && c.reached(c.since+s.pingPatience()) {
+			if s.pending > 0 {
+				c.closeBroken(context.DeadlineExceeded)
+			} else {
+				s.clock.Set(&c.alarm, s.clock.Now()+s.stallTime())
+			}
+		}
+	case closing:
+		if c.heir != nil && c.reached(c.since+max(shortestCloseWait, s.policy.UsualDial())) {
+			c.overdue = true
+			c.disinherit()
+			c.move.Discount()
+			t.setSlow(s.clock.Now() + retryAfter)
+		}
 	}
 }
 
-func (s *scheduler[K, C]) tendIdle(c *slot[K, C]) {
+func (c *slot) giveUpErrand() {
+	if c.state == switching {
+		c.failed(fmt.Errorf("no answer to a switch within %v: %w", c.tenant.core.cfg.DialTimeout, context.DeadlineExceeded), nil)
+	}
+	c.closeBroken(context.DeadlineExceeded)
+}
+
+func (c *slot) tendIdle() {
 	t := c.tenant
+	s := t.core
 	switch {
-	case s.due(&c.alarm, c.expiresAt):
-		s.close(c, closedLifetime, nil)
-	case s.due(&c.alarm, c.usedAt+s.cfg.IdleTimeout) && t.connected() > t.minimum:
-		s.close(c, closedIdle, nil)
-	case c.pinger != nil && s.due(&c.alarm, c.soundAt+s.cfg.HealthCheckInterval):
-		s.check(c)
+	case c.reached(c.expiresAt):
+		c.close(closedLifetime, nil)
+	case c.reached(c.usedAt+s.cfg.IdleTimeout) && t.connected() > t.minimum:
+		c.close(closedIdle, nil)
+	case c.pinger == nil || !c.reached(c.soundAt+s.cfg.HealthCheckInterval):
+	case t.mayWork(nil):
+		c.check(c.pinger.Ping, whileIdle)
+	default:
+		s.clock.Set(&c.alarm, s.clock.Now()+retryAfter)
 	}
 }
 
-func (s *scheduler[K, C]) tendLoan(c *slot[K, C]) {
-	if !c.overdue && s.due(&c.alarm, c.since+s.cfg.LeakWarning) {
+func (c *slot) tendLoan() {
+	s := c.tenant.core
+	if !c.overdue && c.reached(c.since+s.cfg.LeakWarning) {
 		c.overdue = true
-		s.emitFor(c, eventLeak, s.now-c.since, nil)
+		c.emit(eventLeak, s.clock.Now()-c.since, nil)
 	}
-	if s.due(&c.alarm, c.since+s.cfg.MaxHoldTime) {
-		s.takeBack(c, closedHeld, fmt.Errorf("%w: MaxHoldTime is %v, %d connections in use",
+	if !c.caller.exempt && c.reached(c.since+s.cfg.MaxHoldTime) {
+		c.takeBack(closedHeld, fmt.Errorf("%w: MaxHoldTime is %v, %d connections in use",
 			ErrHoldTimeout, s.cfg.MaxHoldTime, s.in[inUse]))
 	}
 }
 
 // takeBack closes c under its holder.
-func (s *scheduler[K, C]) takeBack(c *slot[K, C], reason closeReason, cause error) {
-	s.emitFor(c, eventReturn, s.now-c.since, cause)
-	s.close(c, reason, cause)
+func (c *slot) takeBack(reason closeReason, cause error) {
+	c.emit(eventReturn, c.tenant.core.clock.Now()-c.since, cause)
+	c.close(reason, cause)
 }
 
 // retire closes c, which has just come back, if it must not be lent again.
-func (s *scheduler[K, C]) retire(c *slot[K, C], v verdict) bool {
-	switch reason, unwanted := s.unwanted(c); {
-	case v == dead:
-		s.closeBroken(c, nil)
-	case v == unfit:
-		s.close(c, closedDiscarded, nil)
+func (c *slot) retire(v lend.Verdict, cause error) bool {
+	t := c.tenant
+	switch reason, unwanted := c.unwanted(); {
+	case v == lend.Dead:
+		c.closeBroken(nil)
+	case v == lend.Unfit:
+		if cause != nil {
+			c.emit(eventHookFailed, 0, cause)
+		}
+		c.close(closedDiscarded, nil)
 	case unwanted:
-		s.close(c, reason, nil)
-	case s.now >= c.expiresAt:
-		s.close(c, closedLifetime, nil)
-	case s.giveWay(c.tenant):
-		s.close(c, closedEvicted, nil)
+		c.close(reason, nil)
+	case t.core.clock.Now() >= c.expiresAt:
+		c.close(closedLifetime, nil)
+	case t.core.full.giveWay(t):
+		c.close(closedEvicted, nil)
 	default:
 		return false
 	}
@@ -84,29 +138,30 @@ func (s *scheduler[K, C]) retire(c *slot[K, C], v verdict) bool {
 }
 
 // unwanted reports whether the pool has been told to do without c.
-func (s *scheduler[K, C]) unwanted(c *slot[K, C]) (closeReason, bool) {
-	switch {
-	case s.stopping:
+func (c *slot) unwanted() (closeReason, bool) {
+	switch t := c.tenant; {
+	case t.core.stopping:
 		return closedPool, true
 	case c.draining:
 		return closedDrained, true
+	default:
+		return closedResized, t.core.overCap() || t.overMax()
 	}
-	return closedResized, s.overCap()
 }
 
-func (s *scheduler[K, C]) overCap() bool { return s.open-s.in[closing] > s.cfg.MaxConnections }
+func (s *core) overCap() bool { return s.open-s.in[closing] > s.policy.Cap }
 
 // closeBroken closes c, which is dead. Connections tend to die together, so one
 // death has the tenant's idle ones checked before they are lent, and the death
 // of one of those has the rest closed. A call's third attempt thus never meets
 // a dead idle connection, even on a driver that cannot ping.
-func (s *scheduler[K, C]) closeBroken(c *slot[K, C], cause error) {
+func (c *slot) closeBroken(cause error) {
 	t, second := c.tenant, c.suspect()
-	s.close(c, closedBroken, cause)
+	c.close(closedBroken, cause)
 	if second {
 		for other := range t.parked.All {
 			if other.suspect() {
-				s.close(other, closedBroken, nil)
+				other.close(closedBroken, nil)
 			}
 		}
 	}
@@ -114,42 +169,54 @@ func (s *scheduler[K, C]) closeBroken(c *slot[K, C], cause error) {
 }
 
 // suspect reports whether another of the tenant's connections has died since c was last used.
-func (c *slot[K, C]) suspect() bool { return c.breaks != c.tenant.breaks }
+func (c *slot) suspect() bool { return c.breaks != c.tenant.breaks }
 
-func (s *scheduler[K, C]) needsCheck(c *slot[K, C]) bool {
+func (c *slot) needsCheck() bool {
+	s := c.tenant.core
 	limit := s.cfg.CheckAfterIdle
-	return c.pinger != nil && limit != forever &&
-		(s.now-c.soundAt > limit || limit == time.Nanosecond || c.suspect())
+	return c.pinger != nil && limit != forever && (s.clock.Now()-c.soundAt > limit || limit == time.Nanosecond || c.suspect())
 }
 
-// check pings c, which nobody is using.
-func (s *scheduler[K, C]) check(c *slot[K, C]) {
-	s.enter(c, checking)
-	s.lru.add(c)
-	s.tend(c)
+// check runs a ping or a tidying on c, which nobody is using.
+func (c *slot) check(job func(context.Context) error, why occasion) {
+	c.occasion = why
+	c.enter(checking)
+	c.file()
+	c.tend()
+	c.runErrand(context.Background(), job, func(err error) request {
+		return checkedRequest{c, why, err, errors.Is(err, lend.ErrHook)}
+	})
+}
 
-	pinged, timeout := make(chan struct{}), s.cfg.DialTimeout
-	c.pinged = pinged
-	s.work(c.tenant.key, func() error {
-		defer close(pinged)
-		ctx, cancel := withTimeout(c.ctx, timeout)
+// runErrand runs job on c's connection, with the values of caller.
+func (c *slot) runErrand(caller context.Context, job func(context.Context) error, report func(error) request) {
+	done, timeout := make(chan struct{}), c.tenant.core.cfg.DialTimeout
+	c.errand = done
+	c.tenant.work(func() error {
+		defer close(done)
+		ctx, cancel := onBehalf(caller, c.loan.ctx, timeout)
 		defer cancel()
-		return c.pinger.Ping(ctx)
-	}, func(err error) request[K, C] { return checkedRequest[K, C]{c, err} })
+		return job(ctx)
+	}, report)
 }
 
-func (s *scheduler[K, C]) checked(c *slot[K, C], err error) {
-	switch {
-	case c.state != checking: // it was closed meanwhile
-	case err != nil:
-		s.closeBroken(c, err)
-	default:
-		c.soundAt = s.now
-		s.offer(c)
+func (c *slot) checked(r checkedRequest) {
+	if c.state != checking {
+		return // it was closed meanwhile
 	}
-}
-
-// stallTime is how long a check or a close may take before nobody waits for it.
-func (s *scheduler[K, C]) stallTime() time.Duration {
-	return max(250*time.Millisecond, 4*s.pace.unit())
+	s := c.tenant.core
+	c.soundAt = s.clock.Now()
+	switch _, unwanted := c.unwanted(); {
+	case r.err != nil && r.occasion == afterUntidyLoan:
+		if r.hookFailed {
+			c.emit(eventHookFailed, 0, r.err)
+		}
+		c.close(closedDiscarded, r.err)
+	case r.err != nil:
+		c.closeBroken(r.err)
+	case r.occasion == whileIdle || unwanted:
+		c.offer()
+	default:
+		s.passOn(c)
+	}
 }

@@ -12,7 +12,7 @@ import (
 func Refusals(r connectionpool.RefusalCounts) map[string]int64 {
 	return map[string]int64{
 		"timeout": r.Timeout, "exhausted": r.Exhausted, "overloaded": r.Overloaded,
-		"dial_failed": r.DialFailed, "canceled": r.Canceled, "pool_closed": r.PoolClosed,
+		"dial_failed": r.DialFailed, "canceled": r.Canceled, "pool_closed": r.PoolClosed, "suspended": r.Suspended,
 	}
 }
 

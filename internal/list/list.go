@@ -95,3 +95,6 @@ func (k *Link[T]) item() *T {
 	}
 	return k.Item
 }
+
+// Next returns the item after k's, or nil.
+func (k *Link[T]) Next() *T { return k.next.item() }

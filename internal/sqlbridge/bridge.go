@@ -22,13 +22,13 @@ const (
 
 // A Bridge runs calls on connections that it borrows by a key of type K.
 type Bridge[K comparable] struct {
-	borrow func(context.Context, K) (Loan, error)
+	borrow func(context.Context, K, bool) (Loan, error)
 	front  *sql.DB
 	closed atomic.Bool
 }
 
 // New returns a bridge that gets its connections from borrow.
-func New[K comparable](borrow func(context.Context, K) (Loan, error)) *Bridge[K] {
+func New[K comparable](borrow func(context.Context, K, bool) (Loan, error)) *Bridge[K] {
 	b := &Bridge[K]{borrow: borrow}
 	b.front = sql.OpenDB(connector[K]{bridge: b})
 	b.front.SetMaxIdleConns(idleHandles)
@@ -47,7 +47,7 @@ func (b *Bridge[K]) DB(key K) *sql.DB { return sql.OpenDB(connector[K]{bridge: b
 // start borrows a connection that is ready for a statement.
 func (b *Bridge[K]) start(ctx context.Context, key K) (*session, error) {
 	for {
-		loan, err := b.borrow(ctx, key)
+		loan, err := b.borrow(ctx, key, false)
 		if err != nil {
 			return nil, err
 		}

@@ -19,7 +19,7 @@ type Loan struct {
 
 // A Lender takes a connection back. It ignores a ticket that it has seen.
 type Lender interface {
-	Return(ticket uint64, v Verdict)
+	Return(ticket uint64, v Verdict, cause error)
 }
 
 // A session is one borrower's use of a Conn. Once it has ended, nothing done
@@ -102,7 +102,7 @@ func (s *session) giveBack(v Verdict) {
 	if unwrapped := s.unwrapped.Load(); unwrapped != nil {
 		close(*unwrapped)
 	}
-	s.Lender.Return(s.Ticket, v)
+	s.Lender.Return(s.Ticket, v, nil)
 }
 
 // noteCallback records the error of a function that was given the connection.

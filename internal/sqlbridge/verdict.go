@@ -4,17 +4,17 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
-// A Verdict is what a borrower says of the connection that it gives back.
-type Verdict uint8
+type Verdict = lend.Verdict
 
-// The verdicts, from best to worst.
 const (
-	Sound    Verdict = iota // lend it again
-	Doubtful                // check it first
-	Unfit                   // close it
-	Dead                    // close it, and doubt the tenant's others
+	Sound    = lend.Sound
+	Doubtful = lend.Doubtful
+	Unfit    = lend.Unfit
+	Dead     = lend.Dead
 )
 
 // judge records v, unless the session has seen worse.

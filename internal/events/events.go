@@ -1,0 +1,77 @@
+// Package events hands events to a user's handler on a goroutine of its own,
+// where it can be slow or panic without the sender noticing.
+package events
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	buffer    = 4096        // events that a sink may fall behind by
+	flushTime = time.Second // for a sink to catch up in, once it is stopped
+)
+
+// A Sink has one sender, which starts and stops it.
+type Sink[E any] struct {
+	handle  func(E)
+	events  chan E
+	abandon atomic.Bool
+	done    chan struct{}
+}
+
+// NewSink returns a sink that has not been started.
+func NewSink[E any](handle func(E)) *Sink[E] {
+	return &Sink[E]{handle: handle, events: make(chan E, buffer), done: make(chan struct{})}
+}
+
+// Start starts the sink's goroutine.
+func (k *Sink[E]) Start() {
+	go func() {
+		defer close(k.done)
+		for e := range k.events {
+			if k.abandon.Load() {
+				return
+			}
+			k.deliver(e)
+		}
+	}()
+}
+
+func (k *Sink[E]) deliver(e E) {
+	defer func() { _ = recover() }() // there is nowhere left to report it
+	k.handle(e)
+}
+
+// Send never waits. It reports whether there was room for e.
+func (k *Sink[E]) Send(e E) bool {
+	select {
+	case k.events <- e:
+		return true
+	default:
+		return false
+	}
+}
+
+// Stop says that nothing more will be sent.
+func (k *Sink[E]) Stop() { close(k.events) }
+
+// Flush waits for sinks that are stopped to end.
+func Flush[E any](ctx context.Context, sinks ...*Sink[E]) error {
+	hurry := time.AfterFunc(flushTime, func() {
+		for _, k := range sinks {
+			k.abandon.Store(true)
+		}
+	})
+	defer hurry.Stop()
+	for _, k := range sinks {
+		select {
+		case <-k.done:
+		case <-ctx.Done():
+			return errors.New("connectionpool: a log handler or an observer is stuck")
+		}
+	}
+	return nil
+}

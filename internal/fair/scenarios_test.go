@@ -1,0 +1,330 @@
+package fair_test
+
+// The policy is judged by what callers see, so these scenarios use the pool's
+// public API. Run them with -v for the figures.
+
+import (
+	"flag"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/sim"
+)
+
+var seeds = flag.Uint64("seeds", 1, "how many seeds each scenario is played with")
+
+const (
+	ms     = time.Millisecond
+	second = time.Second
+	// On two cores, as measured on PostgreSQL with SCRAM.
+	cpuDial, cpuStatement = 48 * ms, 160 * time.Microsecond
+)
+
+type (
+	load  = sim.Load
+	world = sim.World
+)
+
+var cap20 = cp.Config{MaxConnections: 20}
+
+func play(t *testing.T, cfg cp.Config, scenario func(*testing.T, *world)) {
+	for seed := range *seeds {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { sim.Run(t, seed, cfg, scenario) })
+	}
+}
+
+// servedWithin checks that nobody failed, or waited longer than limit.
+func servedWithin(t *testing.T, limit time.Duration, r sim.Result) {
+	t.Helper()
+	t.Log(r)
+	assert.Positive(t, r.Served)
+	assert.Zero(t, r.Failed)
+	assert.LessOrEqual(t, r.Longest, limit)
+}
+
+func atLeast(t *testing.T, served int, r sim.Result) {
+	t.Helper()
+	t.Log(r)
+	assert.GreaterOrEqual(t, r.Served, served)
+}
+
+// settled starts l, and lets it get its connections.
+func settled(w *world, l load) *sim.Traffic {
+	tr := w.Start(l)
+	tr.Measure(second)
+	return tr
+}
+
+// newcomers are tenants that the pool has never seen.
+var newcomers = load{Name: "new", Tenants: 1000, Once: true, Rate: 4}
+
+func TestBurstWithDeadlines(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		tr := settled(w, load{Rate: 1200, Statement: 10 * ms, Deadline: 200 * ms})
+		tr.Change(func(l *load) { l.Rate = 4000 })
+		atLeast(t, 1800, tr.Measure(second))
+		tr.Change(func(l *load) { l.Rate = 1200 })
+		sim.Pass(second)
+		servedWithin(t, sim.D, tr.Measure(second))
+	})
+}
+
+func TestHungStatementsBesideABusyTenant(t *testing.T) {
+	for _, busy := range []int{10, 19} {
+		play(t, cap20, func(t *testing.T, w *world) {
+			well := settled(w, load{Name: "well", Callers: busy, Statement: 20 * ms})
+			w.Start(load{Name: "hung", Callers: 40, Statement: sim.Hang})
+			sim.Pass(5 * second)
+			assert.GreaterOrEqual(t, well.Connections(), busy-1)
+		})
+	}
+}
+
+func TestTableLockStopsATenantThatWasWell(t *testing.T) {
+	for _, deadline := range []time.Duration{0, 200 * ms} {
+		play(t, cap20, func(t *testing.T, w *world) {
+			well := settled(w, load{Name: "well", Callers: 18, Statement: 20 * ms})
+			locked := settled(w, load{Name: "locked", Rate: 50, Deadline: deadline})
+			locked.Change(func(l *load) { l.Statement = sim.Hang })
+			sim.Pass(3 * second)
+			assert.GreaterOrEqual(t, well.Connections(), 16)
+		})
+	}
+}
+
+func TestHungDialsBesideLightTenants(t *testing.T) {
+	for _, tenants := range []int{8, 15} {
+		play(t, cap20, func(t *testing.T, w *world) {
+			well := settled(w, load{Name: "well", Tenants: tenants, Every: 100 * ms})
+			w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
+			r := well.Measure(25 * second)
+			servedWithin(t, 3*sim.D, r)
+			assert.Zero(t, r.Dials)
+		})
+	}
+}
+
+func TestHungDialsBesideAFlood(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		well := settled(w, load{Name: "well", Callers: 40, Statement: 20 * ms})
+		w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
+		sim.Pass(5 * second)
+		assert.GreaterOrEqual(t, well.Connections(), 10)
+	})
+}
+
+func TestHungDialsDoNotGetTheSlotsOfExpiredConnections(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 20, MaxLifetime: 2 * second}, func(t *testing.T, w *world) {
+		well := settled(w, load{Name: "well", Tenants: 8, Callers: 40, Statement: 20 * ms})
+		w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
+		sim.Pass(9 * second)
+		assert.GreaterOrEqual(t, well.Connections(), 8)
+	})
+}
+
+func TestSweepBesideLightTenants(t *testing.T) {
+	for _, workers := range []int{1, 50} {
+		play(t, cap20, func(t *testing.T, w *world) {
+			well := settled(w, load{Name: "well", Tenants: 10, Every: 200 * ms})
+			sweep := w.Start(load{Name: "swept", Tenants: 1000, Once: true, Callers: workers})
+			r := well.Measure(25 * second)
+			servedWithin(t, 3*sim.D, r)
+			assert.LessOrEqual(t, r.Dials, 10)
+			atLeast(t, 1000, sweep.Take())
+		})
+	}
+}
+
+func TestLightTenantsSettleInDuringASweep(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		settled(w, load{Name: "swept", Tenants: 5000, Once: true, Callers: 50})
+		well := w.Start(load{Name: "well", Tenants: 10, Every: 200 * ms})
+		sim.Pass(2 * second)
+		servedWithin(t, 0, well.Measure(2*second))
+	})
+}
+
+func TestFarFloodBesideNearTenants(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Start(load{Name: "far", Callers: 100, Dial: 200 * ms, Statement: 10 * ms})
+		near := w.Start(load{Name: "near", Tenants: 30, Rate: 20, Dial: ms})
+		sim.Pass(second)
+		servedWithin(t, 20*ms, near.Measure(5*second))
+	})
+}
+
+func TestFarTenantBesideANearCrowd(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		settled(w, load{Name: "near", Tenants: 100, Zipf: 1.1, Callers: 50, Dial: 2 * ms, Statement: 10 * ms})
+		servedWithin(t, 400*ms, w.Start(load{Name: "far", Every: 500 * ms, Dial: 200 * ms}).Measure(3*second))
+	})
+}
+
+func TestSlowClosesOfOneTenant(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		slow := settled(w, load{Name: "slow", Callers: 15, Statement: 50 * ms, Close: 15 * second})
+		slow.Stop()
+		sim.Pass(100 * ms)
+		settled(w, load{Name: "other", Tenants: 5, Once: true, Callers: 1})
+		servedWithin(t, 3*sim.D, w.Start(load{Name: "new", Once: true, Callers: 1}).Measure(5*second))
+		assert.Equal(t, 14, slow.Connections())
+	})
+}
+
+func TestColdStartOnTwoCores(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 500}, func(t *testing.T, w *world) {
+		w.Cores(2)
+		r := w.Start(load{Tenants: 500, Once: true, Callers: 500, Dial: cpuDial, Statement: cpuStatement}).Measure(15 * second)
+		servedWithin(t, 15*second, r)
+		assert.Equal(t, 500, r.Served)
+	})
+}
+
+var crowd = load{Tenants: 100, Zipf: 1.1, Callers: 200, Dial: cpuDial, Statement: cpuStatement}
+
+func TestCrowdUnderARoomyCap(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 500}, func(t *testing.T, w *world) {
+		w.Cores(2)
+		tr := w.Start(crowd)
+		sim.Pass(6 * second)
+		atLeast(t, 9000, tr.Measure(second))
+	})
+}
+
+func TestCrowd(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Cores(2)
+		tr := w.Start(crowd)
+		sim.Pass(3 * second)
+		r := tr.Measure(6 * second)
+		servedWithin(t, 2500*ms, r)
+		assert.Greater(t, r.Served, 6*400, "in order of arrival it is about 50 a second")
+	})
+}
+
+func TestFew(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Cores(2)
+		few := crowd
+		few.Tenants = 10
+		tr := w.Start(few)
+		sim.Pass(1500 * ms)
+		atLeast(t, 11_250, tr.Measure(second)) // nine tenths of what two cores can do
+	})
+}
+
+func TestRush(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Cores(2)
+		rush := crowd
+		rush.Callers, rush.Rate, rush.Deadline = 0, 3000, 5*second
+		servedWithin(t, 5*second, w.Start(rush).Measure(10*second))
+	})
+}
+
+func TestFar(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		r := settled(w, load{Tenants: 100, Rate: 200, Dial: 50 * ms}).Measure(8 * second)
+		servedWithin(t, 250*ms, r)
+		assert.LessOrEqual(t, r.P99, 75*ms)
+	})
+}
+
+func TestLightTenantsBesideAFlood(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 8}, func(t *testing.T, w *world) {
+		settled(w, load{Name: "flood", Callers: 100, Statement: 10 * ms})
+		r := settled(w, load{Name: "light", Tenants: 6, Every: 300 * ms}).Measure(3 * second)
+		servedWithin(t, 0, r)
+	})
+}
+
+func TestFloodsTakeTurns(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 4}, func(t *testing.T, w *world) {
+		r := settled(w, load{Tenants: 8, Callers: 400, Statement: 2 * ms}).Measure(2 * second)
+		servedWithin(t, 50*sim.D, r)
+		assert.Greater(t, r.Served, 2800, "of a possible 4,000")
+	})
+}
+
+func TestReserveLetsNewcomersIn(t *testing.T) {
+	for _, statement := range []time.Duration{30 * second, sim.Hang} {
+		for floods := 1; floods <= 3; floods++ {
+			play(t, cp.Config{MaxConnections: 20, Reserve: 3}, func(t *testing.T, w *world) {
+				for i := range floods {
+					settled(w, load{Name: fmt.Sprint("flood", i), Callers: 50, Statement: statement})
+				}
+				r := w.Start(load{Name: "new", Tenants: 1000, Once: true, Callers: 1}).Measure(20 * second)
+				servedWithin(t, 3*sim.D, r)
+				assert.Equal(t, sim.D, r.Median)
+			})
+		}
+	}
+}
+
+func TestReserveLeavesFloodsEqual(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 20, Reserve: 4}, func(t *testing.T, w *world) {
+		early := settled(w, load{Name: "early", Callers: 50, Statement: 20 * ms})
+		late := settled(w, load{Name: "late", Callers: 50, Statement: 20 * ms})
+		early.Take()
+		atLeast(t, 350, late.Measure(second)) // 16 slots serve 800
+		atLeast(t, 350, early.Take())
+	})
+}
+
+func TestDarkGroupStaysWithinItsMax(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		well := settled(w, load{Name: "well", Tenants: 4, Every: 100 * ms})
+		shard := settled(w, load{Name: "shard", Tenants: 50, Rate: 100, Deadline: second, Share: cp.Share{Group: "shard", Max: 14}})
+		shard.Change(func(l *load) { l.Dial, l.Statement, l.Close = sim.Hang, sim.Hang, 15*second })
+		well.Take()
+		servedWithin(t, 3*sim.D, w.Start(newcomers).Measure(30*second))
+		servedWithin(t, 3*sim.D, well.Take())
+	})
+}
+
+func TestSharesFollowWeights(t *testing.T) {
+	for _, limit := range []int{1, 20} {
+		play(t, cp.Config{MaxConnections: limit}, func(t *testing.T, w *world) {
+			flood := func(name string, weight int) *sim.Traffic {
+				return w.Start(load{Name: name, Callers: 50, Statement: time.Duration(limit) * ms, Share: cp.Share{Weight: weight}})
+			}
+			heavy, light := flood("a", 3), flood("b", 1)
+			for range 2 {
+				sim.Pass(2 * second)
+				light.Take()
+				served := heavy.Measure(4 * second).Served
+				assert.InEpsilon(t, 3, float64(served)/float64(light.Take().Served), 0.1)
+				heavy, light = light, heavy
+				heavy.Change(func(l *load) { l.Share.Weight = 3 })
+				light.Change(func(l *load) { l.Share.Weight = 1 })
+			}
+		})
+	}
+}
+
+func TestManyDatabasesAreOneParty(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		settled(w, load{Name: "many", Tenants: 19, Callers: 400, Statement: 20 * ms, Share: cp.Share{Group: "many"}})
+		atLeast(t, 400, settled(w, load{Name: "single", Callers: 50, Statement: 20 * ms}).Measure(second)) // of 1,000
+	})
+}
+
+func TestJobsInAGroupLeaveRoomForRequests(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		jobs := settled(w, load{Name: "acme", Callers: 100, Statement: second, Share: cp.Share{Group: "jobs", Max: 5}})
+		servedWithin(t, 3*sim.D, w.Start(load{Name: "acme", Rate: 200, Statement: 5 * ms}).Measure(5*second))
+		assert.Equal(t, 5, jobs.Connections())
+	})
+}
+
+func TestGroupAtItsMaxTurnsAmongItsTenants(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		jobs := w.Start(load{Tenants: 100, Once: true, Callers: 20, Share: cp.Share{Group: "jobs", Max: 5}})
+		atLeast(t, 100, jobs.Measure(second))
+		assert.Equal(t, 5, w.Pool.Stats().Open)
+	})
+}

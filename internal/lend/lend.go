@@ -1,0 +1,74 @@
+// Package lend is what the manager, which knows no SQL, and the code that uses
+// its connections say to each other.
+package lend
+
+import (
+	"context"
+	"errors"
+)
+
+// A Verdict is what a borrower says of the connection that it gives back.
+type Verdict uint8
+
+// The verdicts, from best to worst.
+const (
+	Sound    Verdict = iota // lend it again
+	Untidy                  // have it tidied first
+	Doubtful                // ping it first
+	Unfit                   // close it
+	Dead                    // close it, and doubt the tenant's others
+)
+
+// A Lender takes a connection back. It ignores a ticket that it has seen. cause,
+// which may be nil, says why the connection is unfit.
+type Lender interface {
+	Return(ticket uint64, v Verdict, cause error)
+}
+
+// A Session is a connection that can do more for the manager than close.
+type Session interface {
+	// Tidy finishes what an Untidy loan left. After an error the connection is closed.
+	Tidy(ctx context.Context) error
+	// Place says which of the server's limits the connection counts against.
+	Place() Place
+	// CanSwitch reports whether Switch may be called.
+	CanSwitch() bool
+	// Switch makes the connection that of another key. After an error it is
+	// closed, unless the error matches ErrRefused.
+	Switch(ctx context.Context, key any) error
+}
+
+// A Sharer is a dialer whose connections can be switched between keys.
+type Sharer[K any] interface {
+	Sharing() Sharing[K]
+}
+
+// Sharing returns the key that a key has in common with those that it can share
+// connections with, or false if it shares with none. It may be nil.
+type Sharing[K any] func(K) (common K, shares bool, err error)
+
+var (
+	// ErrRefused marks a switch that failed because of its key. The connection
+	// is sound, and belongs to nobody.
+	ErrRefused = errors.New("scope refused")
+	// ErrHook marks the failure of a user's hook between borrowers, which no caller sees.
+	ErrHook = errors.New("session reset failed")
+)
+
+// A Place is where a connection is. As a limit, its empty fields match any.
+type Place struct{ Server, User, Database string }
+
+// Covers reports whether a connection at other counts against the limit p.
+func (p Place) Covers(other Place) bool {
+	matches := func(limit, name string) bool { return limit == "" || name == "" || limit == name }
+	return matches(p.Server, other.Server) && matches(p.User, other.User) && matches(p.Database, other.Database)
+}
+
+// A LimitError says which limit a dial has met.
+type LimitError struct {
+	Limit Place
+	Err   error
+}
+
+func (e *LimitError) Error() string { return e.Err.Error() }
+func (e *LimitError) Unwrap() error { return e.Err }

@@ -1,0 +1,164 @@
+package sim
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/connectionpool/connectionpool"
+)
+
+// A Load is some tenants, how they call, and how their server behaves.
+type Load struct {
+	Name    string // loads of one name have the same tenants
+	Tenants int    // default 1
+	Zipf    float64
+	Once    bool // each tenant is visited once, in turn, instead of being drawn
+	Share   connectionpool.Share
+
+	// One of these three says when calls are made.
+	Callers int           // each calls again when it is answered
+	Rate    float64       // calls a second, at random moments
+	Every   time.Duration // each tenant calls at this interval
+
+	Deadline  time.Duration // default: none
+	Statement time.Duration // default 1 ms
+	Dial      time.Duration // default D
+	Close     time.Duration
+}
+
+// Traffic is a load that has been started.
+type Traffic struct {
+	world *World
+	load  atomic.Pointer[Load]
+	open  atomic.Int64
+	going context.Context
+	// Stop makes no more calls. Those that have begun go on.
+	Stop func()
+
+	mu      sync.Mutex
+	random  *rand.Rand
+	odds    []float64 // summed, by tenant
+	visited int
+	waiting map[*call]struct{}
+	result  Result
+}
+
+type call struct {
+	traffic *Traffic
+	began   time.Time
+}
+
+type callKey struct{}
+
+func callIn(ctx context.Context) *call { return ctx.Value(callKey{}).(*call) }
+
+// Start begins a load, which runs until the scenario ends.
+func (w *World) Start(l Load) *Traffic {
+	l.Tenants, l.Statement, l.Dial = max(l.Tenants, 1), cmp.Or(l.Statement, time.Millisecond), cmp.Or(l.Dial, D)
+	tr := &Traffic{world: w, random: rand.New(rand.NewPCG(w.Random.Uint64(), 0)), waiting: make(map[*call]struct{})}
+	tr.going, tr.Stop = context.WithCancel(w.over)
+	tr.load.Store(&l)
+	sum := 0.0
+	for i := range l.Tenants {
+		sum += math.Pow(float64(i+1), -l.Zipf)
+		tr.odds = append(tr.odds, sum)
+	}
+
+	// Callers start apart, or those with equal statements would move in step.
+	after := func(within time.Duration, f func()) {
+		delay := time.Duration(w.Random.Int64N(int64(within)))
+		w.callers.Go(func() {
+			if sleep(tr.going, delay) == nil {
+				f()
+			}
+		})
+	}
+	for range l.Callers {
+		after(time.Millisecond, tr.closedLoop)
+	}
+	if l.Rate > 0 {
+		w.callers.Go(tr.openLoop)
+	}
+	for tenant := 0; l.Every > 0 && tenant < l.Tenants; tenant++ {
+		after(l.Every, func() { tr.steadyLoop(tenant) })
+	}
+	return tr
+}
+
+func (tr *Traffic) now() *Load { return tr.load.Load() }
+
+// Change alters the rate, the share or the server's behaviour from now on.
+func (tr *Traffic) Change(edit func(*Load)) {
+	l := *tr.now()
+	edit(&l)
+	tr.load.Store(&l)
+}
+
+// Connections returns how many the load has open.
+func (tr *Traffic) Connections() int { return int(tr.open.Load()) }
+
+// next returns the tenant for the next call, unless there is none left.
+func (tr *Traffic) next() (tenant int, ok bool) {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	if tr.now().Once {
+		tr.visited++
+		return tr.visited - 1, tr.visited <= len(tr.odds)
+	}
+	tenant, _ = slices.BinarySearch(tr.odds, tr.random.Float64()*tr.odds[len(tr.odds)-1])
+	return tenant, true
+}
+
+func (tr *Traffic) closedLoop() {
+	for tenant, ok := tr.next(); ok && tr.going.Err() == nil; tenant, ok = tr.next() {
+		if tr.call(tenant) != nil {
+			_ = sleep(tr.going, 100*time.Millisecond) // an error may take no time
+		}
+	}
+}
+
+func (tr *Traffic) openLoop() {
+	for tenant, ok := tr.next(); ok; tenant, ok = tr.next() {
+		tr.mu.Lock()
+		gap := tr.random.ExpFloat64() / tr.now().Rate
+		tr.mu.Unlock()
+		if sleep(tr.going, time.Duration(gap*float64(time.Second))) != nil {
+			return
+		}
+		tr.world.callers.Go(func() { _ = tr.call(tenant) })
+	}
+}
+
+func (tr *Traffic) steadyLoop(tenant int) {
+	for going := true; going; going = sleep(tr.going, tr.now().Every) == nil {
+		tr.world.callers.Go(func() { _ = tr.call(tenant) })
+	}
+}
+
+func (tr *Traffic) call(tenant int) error {
+	c, l := &call{tr, time.Now()}, tr.now()
+	ctx := context.WithValue(context.Background(), callKey{}, c)
+	if l.Deadline > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, l.Deadline)
+		defer cancel()
+	}
+	tr.record(func(*Result) { tr.waiting[c] = struct{}{} })
+	_, err := tr.world.Pool.Exec(ctx, connectionpool.Auth{}, fmt.Sprint(l.Name, tenant), "")
+	tr.endWait(c)
+	tr.record(func(r *Result) {
+		if err == nil {
+			r.Served++
+		} else {
+			r.Failed++
+		}
+	})
+	return err
+}

@@ -1,0 +1,119 @@
+// Package sim runs a pool in virtual time, through its public API, before a
+// server whose dials, statements and closes take as long as a scenario says.
+package sim
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/connectionpool/connectionpool"
+)
+
+const (
+	// D is how long a dial takes, unless its load says otherwise.
+	D = 20 * time.Millisecond
+	// Hang is the length of what never ends by itself.
+	Hang = 24 * time.Hour
+)
+
+// A World is a pool, its server and its callers.
+type World struct {
+	Pool *connectionpool.ConnectionPool
+	// Random is for the scenario's own goroutine.
+	Random *rand.Rand
+
+	over    context.Context
+	callers sync.WaitGroup
+	cpu     *cpu // nil if the server has time for everything at once
+}
+
+// Run plays a scenario, and then stops its callers and closes the pool.
+func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*testing.T, *World)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		over, end := context.WithCancel(context.Background())
+		w := &World{Random: rand.New(rand.NewPCG(seed, 0)), over: over}
+		var err error
+		w.Pool, err = connectionpool.New(connectionpool.DialerFunc(w.dial), cfg)
+		require.NoError(t, err)
+		w.Pool.SetShares(func(ctx context.Context, _ connectionpool.Details) connectionpool.Share {
+			return callIn(ctx).traffic.now().Share
+		})
+		defer func() {
+			end()
+			require.NoError(t, w.Pool.Close())
+			w.callers.Wait()
+		}()
+		scenario(t, w)
+	})
+}
+
+// Cores makes dials and statements share that many cores evenly. Their lengths
+// are then what they take with a core to themselves.
+func (w *World) Cores(n int) { w.cpu = &cpu{cores: float64(n)} }
+
+// Pass lets time go by.
+func Pass(d time.Duration) {
+	time.Sleep(d)
+	synctest.Wait()
+}
+
+func (w *World) work(ctx context.Context, length time.Duration) error {
+	if w.cpu != nil && length < Hang {
+		return w.cpu.run(ctx, length)
+	}
+	return sleep(ctx, length)
+}
+
+func sleep(ctx context.Context, length time.Duration) error {
+	timer := time.NewTimer(length)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (w *World) dial(ctx context.Context, _ connectionpool.Details) (driver.Conn, error) {
+	tr := callIn(ctx).traffic
+	tr.record(func(r *Result) { r.Dials++ })
+	if err := w.work(ctx, tr.now().Dial); err != nil {
+		return nil, err
+	}
+	tr.open.Add(1)
+	return &conn{traffic: tr}, nil
+}
+
+// A conn is lost with a statement that is cancelled, as with most drivers.
+type conn struct {
+	traffic *Traffic
+	lost    bool
+}
+
+func (c *conn) ExecContext(ctx context.Context, _ string, _ []driver.NamedValue) (driver.Result, error) {
+	call := callIn(ctx)
+	call.traffic.endWait(call)
+	err := c.traffic.world.work(ctx, call.traffic.now().Statement)
+	c.lost = err != nil
+	return driver.ResultNoRows, err
+}
+
+func (c *conn) Close() error {
+	c.traffic.open.Add(-1)
+	_ = sleep(c.traffic.world.over, c.traffic.now().Close) // the end of the scenario cuts it short
+	return nil
+}
+
+func (c *conn) IsValid() bool                     { return !c.lost }
+func (*conn) Prepare(string) (driver.Stmt, error) { return nil, errors.ErrUnsupported }
+func (*conn) Begin() (driver.Tx, error)           { return nil, errors.ErrUnsupported }

@@ -1,0 +1,180 @@
+package connectionpool
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/list"
+)
+
+// longestSwitchWait is how long a tenant relies on switches before it may also
+// take a turn by dialing, which is how a kin grows at the cost of others.
+const longestSwitchWait = time.Second
+
+// A kin is the tenants that can share connections. A slot moves between them by
+// a switch, which is far cheaper than a dial, so they have a line of their own
+// that does not wait for the dials' pace. The policy still says who may take what.
+type kin struct {
+	key     any
+	unindex func()
+	nobody  *tenant // holds the connections of switches that were refused, if there are any
+	tally
+
+	lines       [2]list.List[tenant] // those that want a connection: with no slot, and with some
+	idle        list.List[slot]      // longest unused first
+	movedAt     alarm.Instant        // when the line last moved, or formed
+	changedLink list.Link[kin]
+}
+
+func newKin(key any, unindex func()) *kin {
+	k := &kin{key: key, unindex: unindex}
+	k.changedLink.Item = k
+	return k
+}
+
+func (k *kin) forget() {
+	k.changedLink.Remove()
+	k.unindex()
+}
+
+func (k *kin) wanted() bool { return k != nil && k.lines[0].Len()+k.lines[1].Len() > 0 }
+
+// sharedWith reports whether t can have c without a dial.
+func (c *slot) sharedWith(t *tenant) bool { return c.switchable && c.tenant.kin == t.kin }
+
+// file offers c, which is parked, to the others. A minimum's would only be dialed again.
+func (k *kin) file(c *slot) {
+	if t := c.tenant; c.switchable && t.connected() > t.minimum {
+		k.idle.PushBack(&c.kinLink)
+	}
+}
+
+// lineUp puts t in line or takes it out. It returns whether t should want a dial
+// too, and whether it can expect a switch.
+func (k *kin) lineUp(t *tenant, wants bool) (dial, switches bool) {
+	s := t.core
+	if !k.wanted() {
+		k.movedAt = s.clock.Now()
+	}
+	enlist(&k.lines[min(t.open+t.inheriting, 1)], &t.kinLink, wants)
+	enlist(&s.changedKins, &k.changedLink, k.wanted() && k.in[idle] > 0)
+	if !wants || k.connected()+k.in[switching] == 0 {
+		return wants, false
+	}
+	turn := s.policy.Turn(s.policy.Lane(&t.account))
+	switches = !t.reached(min(k.movedAt+turn, t.queue.Front().since+longestSwitchWait))
+	// A connection that is being tidied will be here sooner than a dial's.
+	return !switches || k.in[checking] < k.lines[0].Len()+k.lines[1].Len(), switches
+}
+
+// claimant returns the first in line that may have c now, or nil.
+func (k *kin) claimant(c *slot, idleSince alarm.Instant) *tenant {
+	if k == nil || !c.switchable {
+		return nil
+	}
+	for i := range k.lines {
+		t := k.lines[i].Front()
+		if t == nil {
+			continue
+		}
+		if at := t.mayTake(c, idleSince); at <= t.core.clock.Now() {
+			return t
+		} else if at >= forever || i > 0 {
+			k.lines[i].PushBack(&t.kinLink) // the next may have a better right
+		}
+	}
+	return nil
+}
+
+// switchIdle switches an idle connection, and reports whether it did.
+func (s *core) switchIdle() bool {
+	for k := range s.changedKins.All {
+		if c := firstIdle(&k.idle); c != nil {
+			if t := k.claimant(c, c.usedAt); t != nil {
+				c.switchTo(t)
+				return true
+			}
+		}
+		k.changedLink.Remove()
+	}
+	return false
+}
+
+func (c *slot) switchTo(t *tenant) {
+	s, silent := t.core, c.needsCheck()
+	c.caller = t.nextCaller()
+	c.enter(gone)
+	c.join(t, switching)
+	for _, n := range t.tallies {
+		n.switches++
+	}
+	s.policy.Granted(&t.account, s.clock.Now())
+	t.kinLink.Remove()
+	t.kin.movedAt = s.clock.Now()
+	c.tend()
+	s.controls.check()
+
+	key, patience := t.key, s.pingPatience()
+	c.runErrand(c.caller.ctx, func(ctx context.Context) error {
+		if silent {
+			ctx, cancel := context.WithTimeout(ctx, patience)
+			defer cancel()
+			if err := c.pinger.Ping(ctx); err != nil {
+				return errors.Join(err, ctx.Err())
+			}
+		}
+		return c.session.Switch(ctx, key)
+	}, func(err error) request {
+		return switchedRequest{c, err, errors.Is(err, lend.ErrRefused), silent && errors.Is(err, context.DeadlineExceeded)}
+	})
+}
+
+func (c *slot) switched(r switchedRequest) {
+	if c.state != switching {
+		return // it was closed meanwhile
+	}
+	t := c.tenant
+	s, now := t.core, t.core.clock.Now()
+	c.emit(eventSwitch, now-c.since, r.err)
+	c.caller = caller{}
+	for _, n := range t.tallies {
+		n.switchTime += now - c.since
+		if r.err != nil {
+			n.switchErrors++
+		}
+	}
+
+	switch {
+	case r.err == nil:
+		s.policy.Switched(now - c.since)
+		t.trouble.clear()
+	case r.refused:
+		c.failed(r.err, nil)
+		c.enter(gone)
+		c.join(t.kin.caretaker(s), switching)
+	default:
+		c.close(closedBroken, r.err)
+		for other := range t.kin.idle.All {
+			if r.silent && other.needsCheck() { // a link that has gone silent took them all
+				other.close(closedBroken, nil)
+			}
+		}
+		return
+	}
+	c.switchedAt, c.usedAt, c.soundAt = now, now, now
+	c.offer()
+	s.controls.check()
+}
+
+// caretaker returns a tenant that no call can reach, so that what it holds is
+// never lent without another switch.
+func (k *kin) caretaker(s *core) *tenant {
+	if k.nobody == nil {
+		k.nobody = s.newTenant(k.key, 0, nil, k)
+		k.nobody.unindex = func() { k.nobody = nil }
+	}
+	return k.nobody
+}

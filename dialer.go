@@ -6,8 +6,11 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"io"
 	"reflect"
 	"slices"
+
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 // A Dialer opens connections for a pool.
@@ -67,5 +70,14 @@ func openDriver(ctx context.Context, driverName, dsn string) (driver.Conn, error
 	if err != nil {
 		return nil, err
 	}
-	return connector.Connect(ctx)
+	conn, err := connector.Connect(ctx)
+	closer, closes := connector.(io.Closer)
+	switch {
+	case !closes:
+		return conn, err
+	case err != nil || conn == nil:
+		return nil, errors.Join(err, closer.Close())
+	}
+	// A connector may own what its connections need, so it lives as long as this one.
+	return sqlbridge.Owning(conn, closer), nil
 }

@@ -2,11 +2,15 @@ package connectionpool
 
 import (
 	"cmp"
+	"context"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
 	"github.com/connectionpool/connectionpool/internal/frames"
+	"github.com/connectionpool/connectionpool/internal/inside"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 // A Holder is a caller who has a connection on loan.
@@ -24,7 +28,16 @@ type Holder struct {
 // Holders lists the borrowed connections, the longest held first.
 func (p *ConnectionPool) Holders() []Holder {
 	holdings, _ := ask(p.manager.inbox, (*core).holders)
-	return describe(holdings, len(holdings))
+	slices.SortStableFunc(holdings, func(a, b holding) int { return cmp.Compare(b.held, a.held) })
+	holders := make([]Holder, len(holdings))
+	for i, h := range holdings {
+		d := h.key.(Details)
+		holders[i] = Holder{User: d.Auth.User, Database: d.Database, Group: h.group, Held: h.held, CallSite: frames.CallSite(h.caller.stack)}
+		if id := h.caller.ctx.Value(ContextRequestID); id != nil {
+			holders[i].RequestID = fmt.Sprint(id)
+		}
+	}
+	return holders
 }
 
 // A holding is a Holder as the manager copies it, with no user's code run.
@@ -45,16 +58,29 @@ func (s *core) holders() []holding {
 	return all
 }
 
-// describe returns the n longest holders.
-func describe(holdings []holding, n int) []Holder {
-	slices.SortStableFunc(holdings, func(a, b holding) int { return cmp.Compare(b.held, a.held) })
-	holders := make([]Holder, min(n, len(holdings)))
-	for i := range holders {
-		h, d := holdings[i], holdings[i].key.(Details)
-		holders[i] = Holder{User: d.Auth.User, Database: d.Database, Group: h.group, Held: h.held, CallSite: frames.CallSite(h.caller.stack)}
-		if id := h.caller.ctx.Value(ContextRequestID); id != nil {
-			holders[i].RequestID = fmt.Sprint(id)
+func init() { inside.Of = func(pool any) inside.Pool { return insider{pool.(*ConnectionPool)} } }
+
+type insider struct{ pool *ConnectionPool }
+
+func (in insider) Start(ctx context.Context, user, password, database string, d *sqlbridge.Direct) error {
+	return in.pool.bridge.Start(ctx, Details{Auth{user, password}, database}, d)
+}
+
+func (in insider) RecordCallSites() { in.pool.manager.stacks.Store(true) }
+
+func (in insider) Tenants() []inside.Tenant {
+	census, _ := ask(in.pool.manager.inbox, (*core).census)
+	all := make([]inside.Tenant, len(census))
+	for i, t := range census {
+		d, s := t.key.(Details), t.stats
+		all[i] = inside.Tenant{
+			User: d.Auth.User, Database: d.Database, Group: t.group,
+			InUse: s.InUse, Idle: s.Idle, Dialing: s.Dialing, Checking: s.Checking, Closing: s.Closing, Pending: s.Pending,
+			Weight: t.weight, LongestWait: t.longestWait, Suspended: t.suspended, DialErr: t.dialErr, RetryIn: t.retryIn,
+		}
+		if t.max != math.MaxInt {
+			all[i].Max = t.max
 		}
 	}
-	return holders
+	return all
 }

@@ -23,7 +23,8 @@ type Querier interface {
 // one cap on connections. Its methods are safe for concurrent use.
 //
 // Two calls may or may not get the same session. Use Begin or Acquire for
-// statements that must share one.
+// statements that must share one. A call whose statement leaves a transaction
+// open, as a bare BEGIN does, fails.
 //
 // A statement's error is returned as the driver gave it. A call is tried again,
 // three times in all, only on [database/sql/driver.ErrBadConn], and never
@@ -163,10 +164,28 @@ func (p *ConnectionPool) WithConnection(ctx context.Context, auth Auth, db strin
 // are set to, and its prepared statements outlive evictions. A Conn from it
 // borrows a connection at its first use.
 //
+// Session settings may be gone by the next call, except those that turn foreign
+// keys and other constraints on or off, which the view repeats on each connection.
+// Give a migration tool WithDB instead. GORM's PrepareStmt can stall transactions
+// that hold the whole cap, until Config.AcquireTimeout.
+//
 // Close it when done with it, since every *sql.DB has a goroutine. That does not
 // close the pool.
 func (p *ConnectionPool) DB(auth Auth, db string) *sql.DB {
 	return p.bridge.DB(Details{auth, db})
+}
+
+// WithDB runs fn with a *sql.DB for a migration tool, which acts as a plain one
+// on the same driver: it keeps the connections that it borrows, with their session
+// state, and a bare BEGIN fares as it does there. Config.MaxHoldTime does not apply.
+//
+// When fn returns, or ctx ends, all of those connections are closed, even a Conn
+// that fn never closed. fn may close the DB.
+func (p *ConnectionPool) WithDB(ctx context.Context, auth Auth, db string, fn func(*sql.DB) error) error {
+	if fn == nil {
+		return errNilFunc
+	}
+	return p.bridge.WithDB(ctx, Details{auth, db}, fn)
 }
 
 // MaxConnections returns the cap.

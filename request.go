@@ -41,9 +41,9 @@ type (
 		limit *lend.Place // which the dial has met, if any
 	}
 	switchedRequest struct {
-		slot            *slot
-		err             error
-		refused, silent bool
+		slot    *slot
+		err     error
+		outcome switchOutcome
 	}
 	checkedRequest struct {
 		slot       *slot

@@ -103,6 +103,17 @@ func (s *core) switchIdle() bool {
 	return false
 }
 
+// A switchOutcome says what a switch's error means.
+type switchOutcome uint8
+
+const (
+	switchBroke   switchOutcome = iota // the connection is to blame
+	switchSilent                       // and it had been idle, on a link that now says nothing
+	switchWorn                         // the connection is due to be replaced
+	switchRefused                      // the tenant is to blame
+	switchSpoiled                      // and the connection is lost too
+)
+
 func (c *slot) switchTo(t *tenant) {
 	s, silent := t.core, c.needsCheck()
 	c.caller = t.nextCaller()
@@ -128,7 +139,18 @@ func (c *slot) switchTo(t *tenant) {
 		}
 		return c.session.Switch(ctx, key)
 	}, func(err error) request {
-		return switchedRequest{c, err, errors.Is(err, lend.ErrRefused), silent && errors.Is(err, context.DeadlineExceeded)}
+		r := switchedRequest{slot: c, err: err}
+		switch {
+		case errors.Is(err, lend.ErrRefused):
+			r.outcome = switchRefused
+		case errors.Is(err, lend.ErrHook):
+			r.outcome = switchSpoiled
+		case errors.Is(err, lend.ErrWorn):
+			r.outcome = switchWorn
+		case silent && errors.Is(err, context.DeadlineExceeded):
+			r.outcome = switchSilent
+		}
+		return r
 	})
 }
 
@@ -142,7 +164,7 @@ func (c *slot) switched(r switchedRequest) {
 	c.caller = caller{}
 	for _, n := range t.tallies {
 		n.switchTime += now - c.since
-		if r.err != nil {
+		if r.err != nil && r.outcome != switchWorn {
 			n.switchErrors++
 		}
 	}
@@ -151,14 +173,21 @@ func (c *slot) switched(r switchedRequest) {
 	case r.err == nil:
 		s.policy.Switched(now - c.since)
 		t.trouble.clear()
-	case r.refused:
+	case r.outcome == switchWorn:
+		c.close(closedLifetime, r.err)
+		return
+	case r.outcome == switchSpoiled:
+		c.failed(r.err, nil)
+		c.close(closedDiscarded, r.err)
+		return
+	case r.outcome == switchRefused:
 		c.failed(r.err, nil)
 		c.enter(gone)
 		c.join(t.kin.caretaker(s), switching)
 	default:
 		c.close(closedBroken, r.err)
 		for other := range t.kin.idle.All {
-			if r.silent && other.needsCheck() { // a link that has gone silent took them all
+			if r.outcome == switchSilent && other.needsCheck() { // a link that has gone silent took them all
 				other.close(closedBroken, nil)
 			}
 		}

@@ -3,7 +3,9 @@ package mysql
 import (
 	"context"
 	"database/sql/driver"
+	"errors"
 	"fmt"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -13,21 +15,28 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
-
-// errandTimeout bounds what the dialer asks of the server on nobody's behalf.
-const errandTimeout = 2 * time.Second
-
-// modeSQL gives what must not differ from one borrower to the next.
-const modeSQL = "CAST(@@autocommit + 0 AS CHAR), CAST(@@read_only + 0 AS CHAR)"
 
 type conn struct {
 	dialkit.Conn
-	autocommit bool
-	replica    bool // it was read-only from the start, so that is intended
-	working    bool // a statement has run since the connection was last found sound
-	kill       func()
+	place          lend.Place
+	statementLimit int
+	opened         time.Time
+	wanted         mode // what each borrower must find
+
+	life context.Context // ends when the pool interrupts the connection
+	end  context.CancelFunc
+	kill func()
+
+	working      bool // a statement or a transaction has begun since the connection was last found sound
+	inTx         bool // of BeginTx
+	wrote        bool // without autocommit, since the last transaction ended
+	refusedWrite bool
+	homeless     bool        // its database has been dropped under it
+	seen         *inspection // since the last statement, or nil
 }
 
 func (d *Dialer) open(ctx context.Context, details connectionpool.Details, config *mysql.Config) (*conn, error) {
@@ -35,7 +44,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{Conn: dialkit.Conn{
+	c := &conn{place: placeOf(config), opened: time.Now(), Conn: dialkit.Conn{
 		DriverConn: raw, Details: details, AfterConnect: d.afterConnect, Reset: d.reset, Several: config.MultiStatements,
 	}}
 	c.Ran = c.ran
@@ -44,25 +53,29 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 			_ = raw.Close()
 		}
 	}()
-	if err := c.Prime(ctx); err != nil {
+	if err := c.Connected(ctx); err != nil {
 		return nil, err
 	}
 
-	row, err := queryRow(ctx, raw, "SELECT "+modeSQL+", CAST(CONNECTION_ID() AS CHAR), "+serverSQL+", CAST(USER() AS BINARY)")
+	// Were every connection that the server admits to keep this many statements, all would fit.
+	const statementsSQL = "CAST(@@max_prepared_stmt_count DIV @@max_connections AS CHAR)"
+	row, err := queryRow(ctx, raw,
+		"SELECT CAST(CONNECTION_ID() AS CHAR), "+serverSQL+", CAST(USER() AS BINARY), "+statementsSQL+", "+modeSQL)
 	if err != nil {
 		return nil, err
 	}
 	// MySQL and older MariaDB take shorter names than checkName does.
-	if user := config.User; utf8.RuneCountInString(user) > 32 && !strings.HasPrefix(row[4], user+"@") {
-		return nil, fmt.Errorf("the server cut the user name short, to %q", row[4])
+	if user := config.User; utf8.RuneCountInString(user) > 32 && !strings.HasPrefix(row[2], user+"@") {
+		return nil, fmt.Errorf("the server cut the user name short, to %q", row[2])
 	}
-	c.autocommit, c.replica = row[0] != "0", row[1] != "0"
-	s := session{dialer: d, details: details, config: config, id: row[2], server: row[3], opened: time.Now()}
-	c.kill = sync.OnceFunc(s.kill)
+	limit, _ := strconv.Atoi(row[3])
+	c.statementLimit, c.wanted = max(limit, 1), modeOf(row[4:])
+	c.life, c.end = context.WithCancel(context.Background())
+	c.kill = sync.OnceFunc(session{dialer: d, details: details, config: config, id: row[0], server: row[1], opened: time.Now()}.kill)
 	return c, nil
 }
 
-// queryRow returns the first row of query, whose columns must be text.
+// queryRow returns the first row of query, whose columns must be text. NULL is empty.
 func queryRow(ctx context.Context, raw driver.QueryerContext, query string) ([]string, error) {
 	rows, err := raw.QueryContext(ctx, query, nil)
 	if err != nil {
@@ -81,46 +94,83 @@ func queryRow(ctx context.Context, raw driver.QueryerContext, query string) ([]s
 	return row, nil
 }
 
-func (c *conn) ran(err error) {
+func (c *conn) ran(query string, err error) {
 	const optionPrevents, readOnlyTransaction, readOnlyMode = 1290, 1792, 1836
-	c.working = true
+	c.working, c.seen = true, nil
+	if !c.wanted.autocommit { // so any statement may begin a transaction
+		c.Suspect = true
+		c.wrote = c.wrote || !sqltext.StartsWith(query, "SELECT", "SHOW")
+	}
 	if err == nil {
 		return
 	}
 	switch errorNumber(err) {
 	case optionPrevents, readOnlyTransaction, readOnlyMode:
-		c.Suspect = true
+		c.Suspect, c.refusedWrite = true, true
 	}
 }
 
 func (c *conn) Traits() sqlbridge.Traits {
-	// The driver ignores its context in Commit, and while it skips unread rows.
-	return sqlbridge.Traits{Interrupt: c.kill, QuickReset: c.Reset == nil}
+	return sqlbridge.Traits{
+		Keeper: c, DrainRows: true, StatementLimit: c.statementLimit, Place: c.place,
+		Interrupt: func() {
+			c.end()
+			c.kill()
+		},
+	}
 }
 
-func (c *conn) IsValid() bool {
-	if !c.DriverConn.IsValid() {
-		return false
-	}
-	// Without autocommit any statement begins a transaction.
-	suspect := c.Suspect || c.working && !c.autocommit
-	c.Suspect, c.working = false, false
-	if !suspect {
-		return true
-	}
+func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }
+func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSession(ctx, c) }
 
-	ctx, cancel := context.WithTimeout(context.Background(), errandTimeout)
+func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	if _, err := c.DriverConn.BeginTx(ctx, opts); err != nil {
+		c.Suspect, c.seen = true, nil
+		return nil, err
+	}
+	c.working, c.inTx = true, true
+	return tx{ctx, c}, nil
+}
+
+// A tx ends by a statement, since the driver's Commit and Rollback heed no context.
+type tx struct {
+	ctx  context.Context
+	conn *conn
+}
+
+func (t tx) Commit() error { return t.end(t.ctx, "COMMIT") }
+
+func (t tx) Rollback() error {
+	if t.ctx.Err() == nil {
+		return t.end(t.ctx, "ROLLBACK")
+	}
+	ctx, cancel := context.WithTimeout(t.conn.life, dialkit.ErrandTimeout)
 	defer cancel()
-	if c.Run(ctx, "ROLLBACK AND NO CHAIN NO RELEASE") != nil {
-		return false
-	}
-	row, err := queryRow(ctx, c.DriverConn, "SELECT "+modeSQL)
-	return err == nil && c.autocommit == (row[0] != "0") && (c.replica || row[1] == "0")
+	return t.end(ctx, "ROLLBACK")
 }
 
-// Close also stops a statement that the driver abandoned: to cancel one, it
-// only closes the socket, and the server runs on.
+func (t tx) end(ctx context.Context, statement string) error {
+	c := t.conn
+	err := c.Run(ctx, statement)
+	if c.inTx, c.seen = false, nil; err != nil {
+		c.ran(statement, err)
+		c.Suspect = true
+	}
+	if errors.Is(err, driver.ErrBadConn) {
+		return mysql.ErrInvalidConn // as the driver's own say
+	}
+	return err
+}
+
+// Close returns when the server has stopped working for the session. To cancel a
+// statement the driver only closes the socket, and the server runs on.
 func (c *conn) Close() error {
+	defer c.end()
+	if c.DriverConn.IsValid() && (c.inTx || c.Suspect) {
+		ctx, cancel := context.WithTimeout(context.Background(), dialkit.ErrandTimeout)
+		defer cancel()
+		_ = c.Run(ctx, rollbackSQL) // if it takes too long, the connection is no longer valid
+	}
 	abandoned := c.working && !c.DriverConn.IsValid()
 	err := c.DriverConn.Close()
 	if abandoned {

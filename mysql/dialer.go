@@ -2,12 +2,12 @@
 // go-sql-driver/mysql.
 //
 // A statement that is cancelled is killed on the server too. A transaction that
-// a borrower left open is rolled back, and a connection that has turned
-// read-only since it was opened is replaced.
+// a borrower left open is rolled back. A connection that was left in another
+// database, or that has turned read-only since it was opened, is replaced.
+// The driver's rejectReadOnly does not stop a dial from landing on a replica.
 package mysql
 
 import (
-	"cmp"
 	"context"
 	"database/sql/driver"
 	"errors"
@@ -19,14 +19,14 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/redact"
 )
 
 // A Dialer is a [connectionpool.Dialer] for MySQL and MariaDB.
 type Dialer struct {
-	base                *mysql.Config
-	credentials         dialkit.Credentials
-	route               func(context.Context, connectionpool.Details) (Route, error)
+	router              dialkit.Router[*mysql.Config]
+	beforeConnect       func(context.Context, connectionpool.Details, *mysql.Config) error
 	afterConnect, reset dialkit.Hook
 }
 
@@ -40,7 +40,7 @@ func NewDialer(dsn string, opts ...Option) (*Dialer, error) {
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", err)
 	}
-	d := &Dialer{base: base}
+	d := &Dialer{router: dialkit.Router[*mysql.Config]{Base: base.Clone, Parse: parse, CheckName: checkName}}
 	for _, opt := range opts {
 		opt(d)
 	}
@@ -48,12 +48,16 @@ func NewDialer(dsn string, opts ...Option) (*Dialer, error) {
 }
 
 func parse(dsn string) (*mysql.Config, error) {
+	dsn = dialkit.Unquote(dsn)
 	config, err := mysql.ParseDSN(dsn)
+	switch {
+	// The driver quotes what it took for the network, which may be the login.
+	case err != nil && strings.HasPrefix(err.Error(), "default addr for network"), err == nil && strings.ContainsAny(config.Net, ` "':/=`):
+		err = errors.New("the address must have the form tcp(host:port) or unix(path), with nothing but a login before it")
+	case err == nil && config.Params["password"]+config.Params["user"] != "":
+		err = errors.New("user and password are not parameters, and would be sent as settings: they come from each call")
+	}
 	if err != nil {
-		// The driver quotes what it took for the network, which may be the login.
-		if strings.HasPrefix(err.Error(), "default addr for network") {
-			err = errors.New("the address must have the form tcp(host:port) or unix(path)")
-		}
 		return nil, fmt.Errorf("malformed connection string: %w", err)
 	}
 	config.User, config.Passwd, config.DBName = "", "", ""
@@ -74,25 +78,22 @@ func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driv
 	return c, nil
 }
 
-func (d *Dialer) config(ctx context.Context, details connectionpool.Details) (config *mysql.Config, err error) {
-	var route Route
-	if d.route != nil {
-		if route, err = d.route(ctx, details); err != nil {
-			return nil, fmt.Errorf("routing: %w", err)
-		}
-	}
-	if route.DSN == "" {
-		config = d.base.Clone()
-	} else if config, err = parse(route.DSN); err != nil {
-		return nil, fmt.Errorf("routing: %w", err)
-	}
-
-	auth, err := d.credentials.Login(ctx, details)
+func (d *Dialer) config(ctx context.Context, details connectionpool.Details) (*mysql.Config, error) {
+	config, login, err := d.router.Resolve(ctx, details)
 	if err != nil {
 		return nil, err
 	}
-	config.User, config.Passwd, config.DBName = auth.User, auth.Password, cmp.Or(route.Database, details.Database)
-	return config, dialkit.CheckLogin(auth, config.DBName, checkName)
+	setLogin := func() {
+		config.User, config.Passwd, config.DBName = login.Auth.User, login.Auth.Password, login.Database
+	}
+	if setLogin(); d.beforeConnect == nil {
+		return config, nil
+	}
+	if err := d.beforeConnect(ctx, details, config); err != nil {
+		return nil, fmt.Errorf("before connect: %w", redact.Error(err, login.Auth.Password))
+	}
+	setLogin()
+	return config, config.Apply(mysql.BeforeConnect(nil)) // the driver's own hook could change the login later
 }
 
 func checkName(what, name string) error {
@@ -114,20 +115,29 @@ func connect(ctx context.Context, config *mysql.Config) (dialkit.DriverConn, err
 		return nil, err
 	}
 	raw, err := connector.Connect(ctx)
-	if serverFull(err) {
-		return nil, fmt.Errorf("%w: %w", connectionpool.ErrServerFull, err)
+	if limit, met := limitMet(err, placeOf(config)); met {
+		return nil, dialkit.Full(limit, err)
 	} else if err != nil {
 		return nil, err
 	}
 	return raw.(dialkit.DriverConn), nil
 }
 
-func serverFull(err error) bool {
+func placeOf(config *mysql.Config) lend.Place {
+	return lend.Place{Server: config.Addr, User: config.User, Database: config.DBName}
+}
+
+// limitMet returns the limit that a dial to place has met, if err reports one.
+func limitMet(err error, place lend.Place) (limit lend.Place, met bool) {
 	const tooMany, tooManyForUser, userLimit = 1040, 1203, 1226
-	number := errorNumber(err)
+	switch number := errorNumber(err); {
+	case number == tooMany:
+		return lend.Place{Server: place.Server}, true
 	// The last also stands for limits per hour, which making room cannot lift.
-	return number == tooMany || number == tooManyForUser ||
-		number == userLimit && strings.Contains(err.Error(), "max_user_connections")
+	case number == tooManyForUser, number == userLimit && strings.Contains(err.Error(), "max_user_connections"):
+		return lend.Place{Server: place.Server, User: place.User}, true
+	}
+	return limit, false
 }
 
 // errorNumber returns the server's number for err, or 0.

@@ -8,6 +8,7 @@ import (
 	"github.com/go-sql-driver/mysql"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/dialkit"
 )
 
 // serverSQL tells apart the servers behind one address.
@@ -22,11 +23,15 @@ type session struct {
 	opened     time.Time
 }
 
-// kill ends s on the server, if the server lets the pool connect to say so.
+// undoTimeout bounds the wait for the server to undo what a killed session did.
+const undoTimeout = 10 * time.Second
+
+// kill ends s on the server, if the server lets the pool connect to say so, and
+// waits for it to be gone: KILL only sets a flag.
 func (s session) kill() {
-	ctx, cancel := context.WithTimeout(context.Background(), errandTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), dialkit.ErrandTimeout)
 	defer cancel()
-	auth, err := s.dialer.credentials.Login(ctx, s.details) // a token may have expired
+	auth, err := s.dialer.router.Credentials.Login(ctx, s.details) // a token may have expired
 	if err != nil {
 		return
 	}
@@ -51,7 +56,19 @@ func (s session) kill() {
 	if uptime, err := strconv.ParseFloat(status[1], 64); err != nil || uptime+1 < age.Seconds() {
 		return
 	}
-	if _, err := strconv.ParseUint(s.id, 10, 64); err == nil {
-		_, _ = raw.ExecContext(ctx, "KILL CONNECTION "+s.id, nil)
+	if _, err := strconv.ParseUint(s.id, 10, 64); err != nil {
+		return
+	}
+	if _, err := raw.ExecContext(ctx, "KILL CONNECTION "+s.id, nil); err != nil {
+		return
+	}
+
+	ctx, cancel = context.WithTimeout(context.Background(), undoTimeout)
+	defer cancel()
+	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
+		if _, err := queryRow(ctx, raw, "SELECT 'there' FROM information_schema.PROCESSLIST WHERE ID = "+s.id); err != nil {
+			return
+		}
+		time.Sleep(pause)
 	}
 }

@@ -194,7 +194,8 @@ func TestCredentialsAndRoute(t *testing.T) {
 		mysql.WithRoute(func(context.Context, cp.Details) (mysql.Route, error) {
 			return mysql.Route{DSN: server.DSN(), Database: d.Database}, nil
 		}))
-	p.Do("SELECT 1", "SET autocommit = 0") // which costs the connection
+	p.Do("SELECT 1")
+	p.Redial()
 	assert.Equal(t, d.Database, p.Text("SELECT DATABASE()"))
 	assert.EqualValues(t, 2, tokens.Load())
 }

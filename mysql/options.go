@@ -3,6 +3,8 @@ package mysql
 import (
 	"context"
 
+	"github.com/go-sql-driver/mysql"
+
 	"github.com/connectionpool/connectionpool"
 )
 
@@ -15,7 +17,7 @@ type Option func(*Dialer)
 // so a short-lived token makes no new key. The caller's password is then checked
 // only if fetch checks it.
 func WithCredentials(fetch func(ctx context.Context, d connectionpool.Details) (connectionpool.Auth, error)) Option {
-	return func(d *Dialer) { d.credentials = fetch }
+	return func(d *Dialer) { d.router.Credentials = fetch }
 }
 
 // A Route says where a tenant lives.
@@ -29,7 +31,22 @@ type Route struct {
 
 // WithRoute has route choose the server and the database for each dial.
 func WithRoute(route func(ctx context.Context, d connectionpool.Details) (Route, error)) Option {
-	return func(d *Dialer) { d.route = route }
+	return func(d *Dialer) {
+		if d.router.Route = nil; route != nil {
+			d.router.Route = func(ctx context.Context, details connectionpool.Details) (string, string, error) {
+				r, err := route(ctx, details)
+				return r.DSN, r.Database, err
+			}
+		}
+	}
+}
+
+// WithBeforeConnect has hook adjust the driver's config for each dial, for
+// instance its TLS settings or its dial function. The config is that dial's own
+// copy. Its user, password and database are put back afterwards, and the driver's
+// own BeforeConnect is removed. If hook fails, so does the dial.
+func WithBeforeConnect(hook func(ctx context.Context, d connectionpool.Details, c *mysql.Config) error) Option {
+	return func(d *Dialer) { d.beforeConnect = hook }
 }
 
 // A Hook prepares a session. exec runs a statement in it, and is valid until
@@ -42,10 +59,11 @@ func WithAfterConnect(hook Hook) Option {
 	return func(d *Dialer) { d.afterConnect = hook }
 }
 
-// WithSessionReset has reset clear a session between borrowers. The hook of
-// [WithAfterConnect] then runs again. The driver cannot send the server's own
-// reset command, so reset must undo whatever your borrowers set. If it fails,
-// the connection is replaced.
+// WithSessionReset has reset clear a session when its borrower gives it back.
+// The hook of [WithAfterConnect] then runs for each borrower, with its context.
+// The driver cannot send the server's own reset command, so reset must undo
+// whatever your borrowers set. If either fails, a warning is logged and the
+// connection is replaced.
 func WithSessionReset(reset Hook) Option {
 	return func(d *Dialer) { d.reset = reset }
 }

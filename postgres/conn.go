@@ -3,110 +3,245 @@ package postgres
 import (
 	"context"
 	"database/sql/driver"
-	"io"
-	"net"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgproto3"
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/pgwire"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
-const (
-	// DISCARD ALL, less what would break pgx's prepared statements.
-	resetSQL = `CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ALL; UNLISTEN *;
-		SELECT pg_catalog.pg_advisory_unlock_all(); DISCARD TEMP; DISCARD SEQUENCES`
-
-	// A connection handed straight on has had no time to die, and is spared a system call.
-	peekAfter = 200 * time.Microsecond
-
-	goodbyeTimeout = time.Second
-)
-
+// A conn is pgx's connection for database/sql, with a wire under it. This file has
+// its statements, and keeper.go what happens between its borrowers.
 type conn struct {
 	*stdlib.Conn
-	pg       *pgconn.PgConn
-	socket   net.Conn
-	dialer   *Dialer
-	details  connectionpool.Details
-	replica  bool // it was read-only from the start, so that is intended
-	returned time.Time
-}
+	pgx    *pgx.Conn
+	pg     *pgconn.PgConn
+	wire   *pgwire.Wire
+	dialer *Dialer
+	place  lend.Place
+	opened time.Time
 
-func newConn(raw *stdlib.Conn, d *Dialer, details connectionpool.Details) *conn {
-	pg := raw.Conn().PgConn()
-	return &conn{Conn: raw, pg: pg, socket: pg.Conn(), dialer: d, details: details}
-}
+	details connectionpool.Details
+	scope   *scope              // nil if it has none
+	visited map[uint64]struct{} // the schemas that it has been in, by hash
 
-// prime runs the hook for new sessions.
-func (c *conn) prime(ctx context.Context) (err error) {
-	if hook := c.dialer.afterConnect; hook != nil {
-		err = hook(ctx, c.details, c.Conn.Conn())
-	}
-	c.replica = c.readOnly()
-	return err
-}
+	replica       bool // it was read-only from the start
+	readOnlyMeant bool // or its scope or hook made it so
+	returned      time.Time
+	dirty         bool                      // under WithSessionReset, it has not been cleared since its hook ran
+	generation    int                       // advances when pgx forgets its prepared statements
+	fields        []pgconn.FieldDescription // see keepFields
 
-// readOnly uses settings that the server reports unasked, from version 14 on.
-func (c *conn) readOnly() bool {
-	return c.pg.ParameterStatus("default_transaction_read_only") == "on" || c.pg.ParameterStatus("in_hot_standby") == "on"
-}
+	// What a borrower has done.
+	exposed      bool // got at pgx's own connection
+	strayed      bool // may have left its scope
+	refusedWrite bool
+	pinging      bool // nothing since a ping
 
-func (c *conn) Unwrap() driver.Conn { return c.Conn }
+	// What is owed to the server before the next statement.
+	rollback   bool
+	deallocate []string
+	stalePlans bool
+}
 
 func (c *conn) Traits() sqlbridge.Traits {
-	return sqlbridge.Traits{
-		// pgx answers a timeout by asking the server to cancel, and closing.
-		Interrupt:       func() { _ = c.socket.SetDeadline(time.Now()) },
-		InterruptIsSure: true,
-		QuickReset:      !c.dialer.resetSession,
+	traits := sqlbridge.Traits{
+		Keeper: c, Interrupt: c.wire.Interrupt, InterruptIsSure: true, Sever: c.wire.Sever, Explain: c.wire.Explain, Place: c.place,
 	}
+	if c.scope != nil && c.scope.shared {
+		traits.Switch = c.switchTo
+	}
+	return traits
 }
 
-func (c *conn) IsValid() bool {
-	c.returned = time.Now()
-	return !c.pg.IsClosed() && !c.pg.IsBusy() && c.pg.TxStatus() == 'I' && (c.replica || !c.readOnly())
-}
+func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }
+func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSession(ctx, c) }
 
-// ResetSession stands in for pgx's, whose pings would double the pool's checks.
-func (c *conn) ResetSession(ctx context.Context) error {
-	// A server that speaks unasked is saying goodbye.
-	if c.pg.IsClosed() || time.Since(c.returned) > peekAfter && readable(c.socket) {
-		return driver.ErrBadConn
-	}
-	if c.dialer.resetSession && (c.pg.Exec(ctx, resetSQL).Close() != nil || c.prime(ctx) != nil) {
-		return driver.ErrBadConn
-	}
+func (c *conn) Close() error {
+	c.wire.Close(c.pinging)
 	return nil
 }
 
-// Close returns when the server has let go of the session, so that the cap
-// holds there too.
-func (c *conn) Close() error {
-	idle, err := c.pg.Hijack()
-	if err != nil {
-		// pgx is cancelling a statement, or has found the connection dead.
-		err := c.Conn.Close()
-		<-c.pg.CleanupDone()
-		return err
-	}
-	// The backend keeps its socket open until it has exited. These can fail only
-	// if it is gone or out of reach, and either way the session is over.
-	_ = c.socket.SetDeadline(time.Now().Add(goodbyeTimeout))
-	idle.Frontend.Send(&pgproto3.Terminate{})
-	if idle.Frontend.Flush() == nil {
-		_, _ = io.Copy(io.Discard, c.socket)
-	}
-	return transport(c.socket).Close()
+// Unwrap leaves timeouts to pgx for the rest of the loan, since its errors will go unseen.
+func (c *conn) Unwrap() driver.Conn {
+	_ = c.enter(context.Background(), "") // if this fails, so will whatever comes next
+	c.exposed, c.strayed = true, c.scope != nil
+	c.wire.SetGentle(false)
+	return c.Conn
 }
 
-// transport returns what is under TLS.
-func transport(socket net.Conn) net.Conn {
-	if secure, ok := socket.(interface{ NetConn() net.Conn }); ok {
-		return secure.NetConn()
+// noteServerError sees every error that the server sends, by whatever route.
+func (c *conn) noteServerError(err *pgconn.PgError) {
+	const readOnlyTransaction, notSupported = "25006", "0A000"
+	c.refusedWrite = c.refusedWrite || err.Code == readOnlyTransaction
+	// "cached plan must not change result type", which may be translated.
+	c.stalePlans = c.stalePlans || err.Code == notSupported && err.Routine == "RevalidateCachedQuery"
+}
+
+// enter precedes each statement of a borrower's.
+func (c *conn) enter(ctx context.Context, query string) error {
+	if c.owes() || c.stalePlans {
+		if err := c.payDebts(ctx); err != nil {
+			return err
+		}
 	}
-	return socket
+	c.pinging = false
+	c.note(query)
+	c.wire.SetGentle(!c.exposed)
+	return nil
+}
+
+func (c *conn) note(query string) {
+	c.strayed = c.strayed || c.scope != nil && sqltext.MayChangeSettings(query)
+}
+
+// sent returns the error of a statement as database/sql must see it. pgx's adapter
+// calls a connection bad if nothing was sent, even if only the context had ended.
+func (c *conn) sent(ctx context.Context, err error) error {
+	if err == driver.ErrBadConn && ctx.Err() != nil && !c.pg.IsClosed() { //nolint:errorlint // the adapter returns it bare
+		return ctx.Err()
+	}
+	return c.wire.Explain(err)
+}
+
+func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	if err := c.enter(ctx, query); err != nil {
+		return nil, err
+	}
+	result, err := c.Conn.ExecContext(ctx, query, args)
+	return result, c.sent(ctx, err)
+}
+
+func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	if err := c.enter(ctx, query); err != nil {
+		return nil, err
+	}
+	rows, err := c.Conn.QueryContext(ctx, query, args)
+	return rows, c.sent(ctx, err)
+}
+
+func (c *conn) Ping(ctx context.Context) error {
+	if err := c.enter(ctx, ""); err != nil {
+		return err
+	}
+	c.pinging = c.pg.TxStatus() == 'I'
+	err := c.wire.Explain(c.pg.Ping(ctx))
+	if err != nil && c.pg.IsClosed() {
+		return driver.ErrBadConn
+	}
+	return err
+}
+
+func (c *conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
+	if err := c.enter(ctx, ""); err != nil {
+		return nil, err
+	}
+	if c.pg.IsClosed() {
+		return nil, driver.ErrBadConn
+	}
+	description, err := c.pgx.Prepare(ctx, query, query)
+	if err != nil {
+		return nil, c.wire.Explain(err)
+	}
+	return &stmt{conn: c, query: query, inputs: len(description.ParamOIDs), generation: c.generation}, nil
+}
+
+func (c *conn) Prepare(query string) (driver.Stmt, error) {
+	return c.PrepareContext(context.Background(), query)
+}
+
+// A stmt runs by its text, which pgx looks up among the statements that it has prepared.
+type stmt struct {
+	driver.Stmt // nil: its methods without a context are never called
+	conn        *conn
+	query       string
+	inputs      int
+	generation  int
+}
+
+func (s *stmt) NumInput() int { return s.inputs }
+
+func (s *stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
+	return s.conn.ExecContext(ctx, s.query, args)
+}
+
+func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
+	return s.conn.QueryContext(ctx, s.query, args)
+}
+
+func (s *stmt) Close() error {
+	c := s.conn
+	if s.generation != c.generation {
+		return nil
+	}
+	if c.deallocate = append(c.deallocate, s.query); c.wire.Recovering() {
+		return nil // its caller is out of time
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), dialkit.ErrandTimeout)
+	defer cancel()
+	return c.payDebts(ctx)
+}
+
+func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	if err := c.enterBegin(ctx); err != nil {
+		return nil, err
+	}
+	if _, err := c.Conn.BeginTx(ctx, opts); err != nil {
+		return nil, c.wire.Explain(err)
+	}
+	return sqlTx{ctx, c}, nil
+}
+
+// enterBegin keeps a context that has ended from pgx, which would close the connection.
+func (c *conn) enterBegin(ctx context.Context) error {
+	if err := c.enter(ctx, ""); err != nil {
+		return err
+	}
+	return ctx.Err()
+}
+
+type sqlTx struct {
+	ctx  context.Context
+	conn *conn
+}
+
+func (t sqlTx) Rollback() error { return t.conn.rollBack(t.ctx) }
+
+func (t sqlTx) Commit() error {
+	return t.conn.commit(t.ctx, func(ctx context.Context) error {
+		tag, err := t.conn.pgx.Exec(ctx, "commit")
+		if err == nil && tag.String() == "ROLLBACK" {
+			return pgx.ErrTxCommitRollback
+		}
+		return err
+	})
+}
+
+// commit calls send, and sees to it that the transaction is over whatever comes of that.
+func (c *conn) commit(ctx context.Context, send func(context.Context) error) error {
+	err := c.enterBegin(ctx)
+	if err == nil {
+		err = c.wire.Explain(send(ctx))
+	}
+	c.rollback = err != nil && (c.wire.Recovering() || c.pg.TxStatus() != 'I')
+	return err
+}
+
+// rollBack leaves the work for later if its caller is out of time. Nothing can
+// run in the session before it.
+func (c *conn) rollBack(ctx context.Context) (err error) {
+	if c.rollback = true; ctx.Err() != nil || c.wire.Recovering() {
+		return nil
+	}
+	c.wire.SetGentle(!c.exposed)
+	_, err = c.pgx.Exec(ctx, "rollback")
+	c.rollback = err != nil
+	return c.wire.Explain(err)
 }

@@ -18,7 +18,7 @@ func TestStatementStopsOnTheServer(t *testing.T) {
 	pg := shared.Get(t)
 	d := pg.Tenant(t)
 	dialertest.StopsOnTheServer(t, func() dialertest.Tenant { return openAt(t, pg.ConnString(), d, 3) },
-		"SELECT pg_sleep(60)", func() int { return pg.Sessions(t, d.Auth.User, "%pg_sleep%") })
+		"SELECT pg_sleep(60)", func() int { return pg.Running(t, d.Auth.User, "%pg_sleep%") })
 }
 
 func TestCloseCutsRowsAndTransactions(t *testing.T) {

@@ -132,7 +132,9 @@ func TestCredentialsAreFetchedForEachDial(t *testing.T) {
 		auth := cp.Auth{User: d.Auth.User, Password: fmt.Sprint("token", tokens.Add(1))}
 		return auth, pg.SetPassword(auth)
 	}))
-	p.Do("SELECT 1", "SELECT 1", "BEGIN", "SELECT 1") // BEGIN costs the connection
+	p.Do("SELECT 1", "SELECT 1")
+	p.Redial()
+	p.Do("SELECT 1")
 	assert.EqualValues(t, 2, tokens.Load())
 	assert.Len(t, p.StatsByDetails(), 1)
 }

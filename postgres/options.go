@@ -16,7 +16,7 @@ type Option func(*Dialer)
 // connections by the caller's details, so a short-lived token makes no new key.
 // The caller's password is then checked only if fetch checks it.
 func WithCredentials(fetch func(ctx context.Context, d connectionpool.Details) (connectionpool.Auth, error)) Option {
-	return func(d *Dialer) { d.credentials = fetch }
+	return func(d *Dialer) { d.router.Credentials = fetch }
 }
 
 // A Route says where a tenant lives.
@@ -30,7 +30,22 @@ type Route struct {
 
 // WithRoute has route choose the server and the database for each dial.
 func WithRoute(route func(ctx context.Context, d connectionpool.Details) (Route, error)) Option {
-	return func(d *Dialer) { d.route = route }
+	return func(d *Dialer) {
+		if d.router.Route = nil; route != nil {
+			d.router.Route = func(ctx context.Context, details connectionpool.Details) (string, string, error) {
+				r, err := route(ctx, details)
+				return r.ConnString, r.Database, err
+			}
+		}
+	}
+}
+
+// WithBeforeConnect has hook adjust pgx's config for each dial: a tracer, a
+// tls.Config, a dial function or a notice handler. The config is that dial's own
+// copy. Its user, password and database are put back afterwards, and the pool
+// replaces its BuildContextWatcherHandler. If hook fails, so does the dial.
+func WithBeforeConnect(hook func(ctx context.Context, d connectionpool.Details, c *pgx.ConnConfig) error) Option {
+	return func(d *Dialer) { d.beforeConnect = hook }
 }
 
 // WithAfterConnect has hook prepare each new session, for instance its
@@ -39,10 +54,11 @@ func WithAfterConnect(hook func(ctx context.Context, d connectionpool.Details, c
 	return func(d *Dialer) { d.afterConnect = hook }
 }
 
-// WithSessionReset clears a session between borrowers: its role, settings,
-// cursors, LISTENs, advisory locks and temporary tables. The hook of
-// [WithAfterConnect] then runs again. Prepared statements stay. It costs a round
-// trip for each call, and the hook's.
+// WithSessionReset clears a session when its borrower gives it back: its role,
+// settings, cursors, LISTENs, advisory locks and temporary tables. Prepared
+// statements stay. The hook of [WithAfterConnect] then runs for each borrower,
+// with its context; if it fails, a warning is logged and the connection is
+// replaced. It costs a round trip for each call, and the hook's.
 func WithSessionReset() Option {
 	return func(d *Dialer) { d.resetSession = true }
 }

@@ -15,14 +15,11 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
 
 	"modernc.org/sqlite"
-	sqlite3 "modernc.org/sqlite/lib"
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 // A Dialer is a [connectionpool.Dialer] for a folder of SQLite files.
@@ -44,8 +41,9 @@ func WithAfterConnect(hook Hook) Option {
 	return func(d *Dialer) { d.afterConnect = hook }
 }
 
-// WithSessionReset has reset clear a session between borrowers. The hook of
-// [WithAfterConnect] then runs again. If reset fails, the connection is replaced.
+// WithSessionReset has reset clear a session when its borrower gives it back.
+// The hook of [WithAfterConnect] then runs for each borrower, with its context.
+// If either fails, a warning is logged and the connection is replaced.
 func WithSessionReset(reset Hook) Option {
 	return func(d *Dialer) { d.reset = reset }
 }
@@ -89,9 +87,10 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*con
 	if err != nil {
 		return nil, err
 	}
+	path := filepath.Join(d.dir, file)
 	uri := url.URL{
 		Scheme: "file",
-		Path:   "/" + strings.TrimPrefix(filepath.ToSlash(filepath.Join(d.dir, file)), "/"),
+		Path:   "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
 		// A writer waits for up to an hour, so in practice its context decides.
 		RawQuery: "_txlock=immediate&_pragma=busy_timeout(3600000)",
 	}
@@ -104,44 +103,22 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*con
 		return nil, err
 	}
 
-	c := &conn{dialkit.Conn{
+	c := &conn{path: path, Conn: dialkit.Conn{
 		DriverConn: raw.(dialkit.DriverConn), Details: details, AfterConnect: d.afterConnect, Reset: d.reset, Several: true,
 	}}
-	primed := false
+	c.handle = handleOf(raw)
+	ready := false
 	defer func() { // also if the hook panics
-		if !primed {
-			_ = raw.Close()
+		if !ready {
+			_ = c.Close()
 		}
 	}()
 	if err := c.useWAL(ctx); err != nil {
 		return nil, err
 	}
-	if err := c.Prime(ctx); err != nil {
+	if err := c.Connected(ctx); err != nil {
 		return nil, err
 	}
-	primed = true
+	ready = true
 	return c, nil
-}
-
-type conn struct{ dialkit.Conn }
-
-// useWAL tries again by itself, since of two connections that switch a new file
-// at once SQLite fails one without waiting.
-func (c *conn) useWAL(ctx context.Context) error {
-	for {
-		err := c.Run(ctx, "PRAGMA journal_mode = WAL")
-		if busy, ok := errors.AsType[*sqlite.Error](err); !ok || busy.Code()&0xff != sqlite3.SQLITE_BUSY {
-			return err
-		}
-		time.Sleep(time.Millisecond)
-	}
-}
-
-func (c *conn) Traits() sqlbridge.Traits { return sqlbridge.Traits{QuickReset: c.Reset == nil} }
-
-func (c *conn) IsValid() bool {
-	suspect := c.Suspect
-	c.Suspect = false
-	// BEGIN fails inside a transaction.
-	return c.DriverConn.IsValid() && (!suspect || c.Run(context.Background(), "BEGIN; ROLLBACK") == nil)
 }

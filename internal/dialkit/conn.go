@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
@@ -26,16 +27,20 @@ type DriverConn interface {
 type Hook func(ctx context.Context, d connectionpool.Details, exec func(query string, args ...any) error) error
 
 // A Conn watches the statements on a connection whose driver hides whether a
-// transaction is open, so that only a session that may have one is asked.
+// transaction is open, so that only a session that may have one is asked. With
+// InTx and Tidy from its dialer, it is a [sqlbridge.Keeper].
 type Conn struct {
 	DriverConn
 	Details             connectionpool.Details
-	AfterConnect, Reset Hook        // either may be nil
-	Several             bool        // one call may run several statements
-	Ran                 func(error) // if not nil, is told how each statement went
+	AfterConnect, Reset Hook                // either may be nil
+	Several             bool                // one call may run several statements
+	Ran                 func(string, error) // if not nil, is told how each statement went
 
-	// Suspect is set by a statement that could have begun a transaction.
+	// Suspect is set by a statement that could have changed the session.
 	Suspect bool
+
+	primedFor     context.Context // under Reset, whose hook has run since the last one; else nil
+	reinterpreted bool            // by a hook
 }
 
 // harmless are the leading keywords that cannot leave a transaction open.
@@ -49,7 +54,7 @@ func (c *Conn) watch(query string, err error) {
 		c.Suspect = true
 	}
 	if c.Ran != nil {
-		c.Ran(err)
+		c.Ran(query, err)
 	}
 }
 
@@ -115,21 +120,60 @@ func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driv
 	return rows, err
 }
 
-// ResetSession follows the driver's with the user's reset, if there is one.
-func (c *Conn) ResetSession(ctx context.Context) error {
-	if err := c.DriverConn.ResetSession(ctx); err != nil || c.Reset == nil {
-		return err
+// Resume is the driver's own check.
+func (c *Conn) Resume(ctx context.Context) error { return c.DriverConn.ResetSession(ctx) }
+
+// MaybeInTx implements [sqlbridge.Keeper].
+func (c *Conn) MaybeInTx() bool { return c.Suspect }
+
+// Condition implements [sqlbridge.Keeper].
+func (c *Conn) Condition() sqlbridge.Condition {
+	switch {
+	case !c.DriverConn.IsValid():
+		return sqlbridge.Lost
+	case c.Suspect || c.Reset != nil:
+		return sqlbridge.Cluttered
 	}
-	if c.run(ctx, c.Reset) != nil || c.Prime(ctx) != nil {
-		return driver.ErrBadConn
-	}
-	return nil
+	return sqlbridge.Clean
 }
 
-// Prime runs the hook for new sessions.
-func (c *Conn) Prime(ctx context.Context) error {
+// NeedsPrime implements [sqlbridge.Keeper].
+func (c *Conn) NeedsPrime() bool { return c.Reset != nil && c.AfterConnect != nil }
+
+// Prime runs the hook for new sessions again. After a dial it first undoes the
+// hook's last run, whose caller may have left.
+func (c *Conn) Prime(ctx context.Context) (reinterpreted bool, err error) {
+	if c.primedFor != nil {
+		err = c.Clear(ctx)
+	}
+	if err == nil {
+		err = HookError(c.Connected(ctx))
+	}
+	reinterpreted, c.reinterpreted = c.reinterpreted, false
+	return reinterpreted, err
+}
+
+// Clear runs the user's reset, if there is one, with the values of the borrower that it follows.
+func (c *Conn) Clear(ctx context.Context) error {
+	if c.Reset == nil {
+		return nil
+	}
+	if borrower := c.primedFor; borrower != nil {
+		values, cancel := context.WithCancel(context.WithoutCancel(borrower))
+		defer cancel()
+		defer context.AfterFunc(ctx, cancel)()
+		ctx, c.primedFor = values, nil
+	}
+	return HookError(c.run(ctx, c.Reset))
+}
+
+// Connected runs the hook for new sessions.
+func (c *Conn) Connected(ctx context.Context) error {
 	if c.AfterConnect == nil {
 		return nil
+	}
+	if c.Reset != nil {
+		c.primedFor = ctx
 	}
 	if err := c.run(ctx, c.AfterConnect); err != nil {
 		return fmt.Errorf("after connect: %w", err)
@@ -138,7 +182,10 @@ func (c *Conn) Prime(ctx context.Context) error {
 }
 
 func (c *Conn) run(ctx context.Context, hook Hook) error {
-	return hook(ctx, c.Details, func(query string, args ...any) error { return c.Run(ctx, query, args...) })
+	return hook(ctx, c.Details, func(query string, args ...any) error {
+		c.reinterpreted = c.reinterpreted || sqltext.Reinterprets(query)
+		return c.Run(ctx, query, args...)
+	})
 }
 
 // Run runs a statement of the dialer's own, unwatched.

@@ -2,10 +2,12 @@
 package dialkit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"strings"
+	"unicode"
 
 	"github.com/connectionpool/connectionpool"
 )
@@ -25,9 +27,54 @@ func (fetch Credentials) Login(ctx context.Context, d connectionpool.Details) (c
 	return auth, nil
 }
 
-// CheckLogin refuses what no server would take as typed. checkName adds one
+// A Router finds the server and the login of each dial. C is the driver's config.
+type Router[C any] struct {
+	Credentials Credentials
+	// Route may be nil. An empty answer means the dialer's server, or the details' database.
+	Route func(context.Context, connectionpool.Details) (server, database string, err error)
+
+	Base      func() C // returns a copy
+	Parse     func(string) (C, error)
+	CheckName func(what, name string) error
+}
+
+// Resolve returns the config for d's server, and the real login and database to use there.
+func (r *Router[C]) Resolve(ctx context.Context, d connectionpool.Details) (config C, login connectionpool.Details, err error) {
+	var server string
+	if r.Route != nil {
+		server, login.Database, err = r.Route(ctx, d)
+	}
+	if err == nil && server == "" {
+		config = r.Base()
+	} else if err == nil {
+		config, err = r.Parse(server)
+	}
+	if err != nil {
+		return config, login, fmt.Errorf("routing: %w", err)
+	}
+	login.Database = cmp.Or(login.Database, d.Database)
+	if login.Auth, err = r.Credentials.Login(ctx, d); err != nil {
+		return config, login, err
+	}
+	return config, login, checkLogin(login.Auth, login.Database, r.CheckName)
+}
+
+// Unquote removes what comes with a connection string that was pasted from a
+// file or a shell: space around it, a byte-order mark, and a pair of quotes.
+func Unquote(text string) string {
+	text = strings.TrimLeftFunc(text, func(r rune) bool { return unicode.IsSpace(r) || r == '\uFEFF' })
+	if trimmed := strings.TrimSpace(text); !strings.HasSuffix(trimmed, `\`) { // which escapes the space after it
+		text = trimmed
+	}
+	if n := len(text); n > 1 && text[0] == text[n-1] && strings.ContainsAny(text[:1], "\"'`") {
+		return strings.TrimSpace(text[1 : n-1])
+	}
+	return text
+}
+
+// checkLogin refuses what no server would take as typed. checkName adds one
 // server's own rules for the "user" and the "database".
-func CheckLogin(auth connectionpool.Auth, database string, checkName func(what, name string) error) error {
+func checkLogin(auth connectionpool.Auth, database string, checkName func(what, name string) error) error {
 	if strings.Contains(auth.Password, "\x00") {
 		return errors.New("the password contains a NUL byte, where the server would cut it short")
 	}

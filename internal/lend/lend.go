@@ -51,6 +51,8 @@ var (
 	// ErrRefused marks a switch that failed because of its key. The connection
 	// is sound, and belongs to nobody.
 	ErrRefused = errors.New("scope refused")
+	// ErrWorn marks a switch that was declined because the connection is due to be replaced.
+	ErrWorn = errors.New("it is worn out")
 	// ErrHook marks the failure of a user's hook between borrowers, which no caller sees.
 	ErrHook = errors.New("session reset failed")
 )

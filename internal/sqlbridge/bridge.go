@@ -13,6 +13,8 @@ import (
 	"database/sql/driver"
 	"errors"
 	"sync/atomic"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 const (
@@ -22,13 +24,16 @@ const (
 
 // A Bridge runs calls on connections that it borrows by a key of type K.
 type Bridge[K comparable] struct {
-	borrow func(context.Context, K, bool) (Loan, error)
+	borrow Borrow[K]
 	front  *sql.DB
 	closed atomic.Bool
 }
 
+// Borrow gets a connection. exempt says that it may be held for any length of time.
+type Borrow[K comparable] func(ctx context.Context, key K, exempt bool) (Loan, error)
+
 // New returns a bridge that gets its connections from borrow.
-func New[K comparable](borrow func(context.Context, K, bool) (Loan, error)) *Bridge[K] {
+func New[K comparable](borrow Borrow[K]) *Bridge[K] {
 	b := &Bridge[K]{borrow: borrow}
 	b.front = sql.OpenDB(connector[K]{bridge: b})
 	b.front.SetMaxIdleConns(idleHandles)
@@ -42,23 +47,30 @@ func (b *Bridge[K]) Close() {
 }
 
 // DB returns a front of its own for key.
-func (b *Bridge[K]) DB(key K) *sql.DB { return sql.OpenDB(connector[K]{bridge: b, key: &key}) }
+func (b *Bridge[K]) DB(key K) *sql.DB {
+	front := sql.OpenDB(connector[K]{bridge: b, key: &key, view: new(view)})
+	front.SetMaxIdleConns(idleHandles) // a new handle prepares its statements anew
+	return front
+}
 
-// start borrows a connection that is ready for a statement.
-func (b *Bridge[K]) start(ctx context.Context, key K) (*session, error) {
-	for {
-		loan, err := b.borrow(ctx, key, false)
+// start begins s with a connection that is ready for a statement. v may be nil.
+func (b *Bridge[K]) start(ctx context.Context, key K, s *session, v *view) error {
+	for fresh := 0; ; {
+		loan, err := b.borrow(ctx, key, v != nil && v.keeps)
 		if err != nil {
-			return nil, err
+			return err
 		}
-		s, reused := &session{Loan: loan}, loan.Conn.used
-		switch err := s.reset(ctx); {
-		case err == nil:
-			return s, nil
-		// Nothing was sent, so this is no attempt. New connections that fail
-		// do count, or a server that hangs up at once would be dialed for ever.
-		case !reused || !errors.Is(err, driver.ErrBadConn):
-			return nil, err
+		*s = session{Loan: loan}
+		reused := loan.Conn.used
+		if err = s.ready(ctx, v); !errors.Is(err, driver.ErrBadConn) {
+			return err
+		}
+		// Nothing was sent, so this is no attempt. New connections that fail are
+		// counted, or a server that hangs up at once would be dialed for ever.
+		if !reused || errors.Is(err, lend.ErrHook) {
+			if fresh++; fresh == attempts {
+				return err
+			}
 		}
 	}
 }
@@ -66,8 +78,8 @@ func (b *Bridge[K]) start(ctx context.Context, key K) (*session, error) {
 // run gives f a session of its own, for calls that need no front.
 func (b *Bridge[K]) run(ctx context.Context, key K, f func(*session) error) (err error) {
 	attempt := func() error {
-		s, err := b.start(ctx, key)
-		if err != nil {
+		s := new(session)
+		if err := b.start(ctx, key, s, nil); err != nil {
 			return err
 		}
 		defer s.end()
@@ -84,7 +96,7 @@ func (b *Bridge[K]) run(ctx context.Context, key K, f func(*session) error) (err
 // Exec runs a statement that returns no rows.
 func (b *Bridge[K]) Exec(ctx context.Context, key K, query string, args []any) (result sql.Result, err error) {
 	err = b.run(ctx, key, func(s *session) (err error) {
-		result, err = s.exec(ctx, query, arguments{plain: args}, nil)
+		result, err = s.exec(ctx, query, arguments{plain: args}, nil, always)
 		return err
 	})
 	return result, err

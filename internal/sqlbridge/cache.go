@@ -3,10 +3,16 @@ package sqlbridge
 import (
 	"database/sql/driver"
 	"errors"
+	"strings"
+	"sync/atomic"
 
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
+
+// ticks orders the making of statements, a user's and a driver's alike.
+var ticks atomic.Uint64
 
 // A prepared is a driver's statement, and who is using it.
 type prepared struct {
@@ -14,21 +20,31 @@ type prepared struct {
 	query  string
 	users  int  // pins, running calls and open rows
 	failed bool // a migration may have broken it
+	born   uint64
+	era    uint64 // of its cache, when it was made
+	pin    *pin   // of the user's statement that last ran it, or nil
 	link   list.Link[prepared]
 }
 
 // A cache holds every statement that is prepared on one connection.
 type cache struct {
 	size    int
+	era     uint64               // advances when the text of a statement may have come to mean something else
 	byQuery map[string]*prepared // those worth keeping
 	busy    list.List[prepared]
 	idle    list.List[prepared] // least recently used first
 	spent   list.List[prepared] // to be closed
 }
 
-// take returns the kept statement for query, if nobody is using it.
-func (c *cache) take(query string) *prepared {
+// take returns the kept statement for query, if nobody is using it and it means
+// what one prepared now would. For a user's statement, which has a pin, it may
+// be no older than that statement, as under plain sql.DB.
+func (c *cache) take(query string, p *pin) *prepared {
 	st := c.byQuery[query]
+	if st != nil && (st.era != c.era || p != nil && st.born < p.born) {
+		c.drop(st)
+		return nil
+	}
 	if st == nil || st.users > 0 {
 		return nil
 	}
@@ -39,7 +55,7 @@ func (c *cache) take(query string) *prepared {
 
 // add takes in a new statement, as if from take.
 func (c *cache) add(query string, raw driver.Stmt) *prepared {
-	st := &prepared{Stmt: raw, query: query, users: 1}
+	st := &prepared{Stmt: raw, query: query, users: 1, born: ticks.Add(1), era: c.era}
 	st.link.Item = st
 	c.busy.PushBack(&st.link)
 	// To lib/pq and go-mssqldb, preparing these starts a bulk load that runs once.
@@ -74,15 +90,40 @@ func (c *cache) putAll() {
 	}
 }
 
-// forget has query prepared anew the next time.
+// forget has query prepared anew the next time, also for those who have it pinned.
 func (c *cache) forget(query string) {
 	if st := c.byQuery[query]; st != nil {
-		delete(c.byQuery, query)
 		st.failed = true
-		if st.users == 0 {
-			c.spent.PushBack(&st.link)
-		}
+		c.drop(st)
 	}
+}
+
+func (c *cache) drop(st *prepared) {
+	delete(c.byQuery, st.query)
+	if st.users == 0 {
+		c.spent.PushBack(&st.link)
+	}
+}
+
+// dropIfClosed drops st, which may be nil, if its user has closed it. pgx would
+// otherwise run the same text through it, with the types that it had then.
+func (c *cache) dropIfClosed(st *prepared) {
+	if st != nil && st.pin != nil && st.pin.closed.Load() {
+		c.drop(st)
+	}
+}
+
+// giveWay empties the cache for good if err says that the server has too many
+// statements, and reports whether that has freed any.
+func (c *cache) giveWay(err error) bool {
+	if !strings.Contains(err.Error(), "max_prepared_stmt_count") {
+		return false
+	}
+	c.size = 0
+	for st := range c.idle.All {
+		c.drop(st)
+	}
+	return c.spent.Len() > 0
 }
 
 func closeStatements(statements *list.List[prepared]) (err error) {
@@ -101,7 +142,7 @@ func (c *Conn) trim() error {
 	}
 	err := closeStatements(&c.statements.spent)
 	if err != nil {
-		c.judge(Doubtful)
+		c.judge(lend.Doubtful)
 	}
 	return err
 }

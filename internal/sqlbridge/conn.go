@@ -4,10 +4,12 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"io"
 	"net"
 	"sync"
 	"time"
 
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
@@ -19,33 +21,15 @@ type Options struct {
 	ErrResetTimeout    error         // is wrapped when it runs out
 }
 
-// Traits are what a bundled dialer's connection can do beyond package driver.
-// It tells the bridge through a method Traits() Traits.
-type Traits struct {
-	// Interrupt, if not nil, tries to fail the running call from another goroutine.
-	Interrupt func()
-	// InterruptIsSure says that it cannot miss. Statements then need no context
-	// of the bridge's, and are not closed one by one before the connection is.
-	InterruptIsSure bool
-	// QuickReset says that ResetSession never waits for the server.
-	QuickReset bool
-}
-
-// TraitsOf returns the traits of raw, which are zero for other people's drivers.
-func TraitsOf(raw driver.Conn) Traits {
-	if bundled, ok := raw.(interface{ Traits() Traits }); ok {
-		return bundled.Traits()
-	}
-	return Traits{}
-}
-
 // A Conn guards a driver's connection, so that it can be closed at any time.
 type Conn struct {
 	raw     driver.Conn
+	owned   io.Closer // or nil
 	opts    Options
 	traits  Traits
 	life    context.Context
 	endLife context.CancelFunc
+	closed  chan struct{}
 
 	// mu is held during every call on raw, and guards the rest. Once life has
 	// ended, nobody but Close gets past it.
@@ -56,17 +40,37 @@ type Conn struct {
 	statements cache
 	rows       list.List[rows]
 	txs        list.List[tx] // a sql.Conn may begin a second one
-	verdict    Verdict       // on the present session
+	guards     guardState
+	verdict    lend.Verdict  // on the present session
+	tidied     chan struct{} // if not nil, closed when Tidy has run
 	cancelled  bool          // its latest error came with the end of its context
 	unwrapped  chan struct{} // if not nil, closed when raw is surely out of use
 }
 
+// Owning returns conn, whose Close closes owned too. NewConn takes the two apart
+// again, so that the driver's optional interfaces are not lost.
+func Owning(conn driver.Conn, owned io.Closer) driver.Conn { return owner{conn, owned} }
+
+type owner struct {
+	driver.Conn
+	owned io.Closer
+}
+
+func (o owner) Close() error { return errors.Join(o.Conn.Close(), o.owned.Close()) }
+
 // NewConn takes charge of raw.
 func NewConn(raw driver.Conn, opts Options) *Conn {
-	c := &Conn{raw: raw, opts: opts, left: make(chan struct{}, 1), statements: cache{size: opts.StatementCacheSize}}
+	var owned io.Closer
+	if o, ok := raw.(owner); ok {
+		raw, owned = o.Conn, o.owned
+	}
+	c := &Conn{raw: raw, owned: owned, opts: opts, left: make(chan struct{}, 1), closed: make(chan struct{}), statements: cache{size: opts.StatementCacheSize}}
 	c.traits = TraitsOf(raw)
 	if c.traits.Interrupt == nil {
 		c.traits.Interrupt = func() {}
+	}
+	if limit := c.traits.StatementLimit; limit > 0 {
+		c.statements.size = min(c.statements.size, limit-1)
 	}
 	c.life, c.endLife = context.WithCancel(context.Background())
 	return c
@@ -96,7 +100,8 @@ func (c *Conn) unlock() {
 }
 
 // shutOut stops the running call, and returns when no call is left or can come.
-func (c *Conn) shutOut() {
+// It reports whether raw is then out of use.
+func (c *Conn) shutOut() bool {
 	c.endLife()
 	busy := !c.mu.TryLock()
 	if busy || c.rows.Len() > 0 || c.unwrapped != nil {
@@ -107,45 +112,89 @@ func (c *Conn) shutOut() {
 		<-c.left
 	}
 	c.mu.Unlock()
-	if c.unwrapped != nil {
+	if c.unwrapped != nil && c.traits.Sever == nil {
 		<-c.unwrapped
+		return true
 	}
+	return c.unwrapped == nil
 }
 
-// Ping is the health check. It uses the best proof that the driver offers.
-func (c *Conn) Ping(ctx context.Context) error {
+// errand runs f for the manager, between sessions.
+func (c *Conn) errand(f func() error) error {
 	if !c.lock() {
 		return driver.ErrBadConn
 	}
 	defer c.unlock()
-	if v, ok := c.raw.(driver.Validator); ok && !v.IsValid() {
-		return driver.ErrBadConn
-	}
-	switch raw := c.raw.(type) {
-	case driver.Pinger:
-		return raw.Ping(ctx)
-	case driver.SessionResetter:
-		return raw.ResetSession(ctx)
-	}
-	return nil
+	return f()
+}
+
+// Tidy is as for [lend.Session].
+func (c *Conn) Tidy(ctx context.Context) error {
+	return c.errand(func() error {
+		if c.tidied != nil {
+			defer close(c.tidied)
+			c.tidied = nil
+		}
+		return c.traits.Keeper.Tidy(ctx)
+	})
+}
+
+// Place is as for [lend.Session].
+func (c *Conn) Place() lend.Place { return c.traits.Place }
+
+// CanSwitch is as for [lend.Session].
+func (c *Conn) CanSwitch() bool { return c.traits.Switch != nil }
+
+// Switch is as for [lend.Session].
+func (c *Conn) Switch(ctx context.Context, key any) error {
+	return c.errand(func() error {
+		c.used, c.guards = true, guardState{}
+		c.statements = cache{size: c.statements.size} // the server drops them all
+		return c.traits.Switch(ctx, key)
+	})
+}
+
+// Ping is the health check. It uses the best proof that the driver offers.
+func (c *Conn) Ping(ctx context.Context) error {
+	return c.errand(func() error {
+		if v, ok := c.raw.(driver.Validator); ok && c.traits.Keeper == nil && !v.IsValid() {
+			return driver.ErrBadConn
+		}
+		switch raw := c.raw.(type) {
+		case driver.Pinger:
+			return raw.Ping(ctx)
+		case driver.SessionResetter:
+			return raw.ResetSession(ctx)
+		}
+		return nil
+	})
 }
 
 // Close stops the running call, waits for it, and closes the driver's connection.
 func (c *Conn) Close() (err error) {
-	c.shutOut()
+	defer close(c.closed)
+	if !c.shutOut() {
+		c.traits.Sever()
+		return nil
+	}
 	defer func() { // even if what follows panics
 		// A driver may have closed its socket already, to cancel a statement.
 		if err = c.raw.Close(); errors.Is(err, net.ErrClosed) {
 			err = nil
 		}
+		if c.owned != nil {
+			err = errors.Join(err, c.owned.Close())
+		}
 	}()
 
 	// Their errors say only that they were cut short.
 	for r := range c.rows.All {
+		r.watch.stop()
 		r.binding.release()
-		_ = r.raw.Close()
+		_ = r.closeRaw()
 	}
 	for t := range c.txs.All {
+		t.watch.stop()
 		t.binding.release()
 	}
 	if !c.traits.InterruptIsSure {

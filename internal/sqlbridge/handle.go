@@ -31,7 +31,7 @@ func (c *call[K]) acquire(front *sql.DB) (*sql.Conn, error) {
 		return nil, err
 	}
 	if err := conn.Raw(func(h any) error {
-		_, err := h.(*handle[K]).use(c)
+		_, err := h.(*handle[K]).hold(c)
 		return err
 	}); err != nil {
 		_ = conn.Close()
@@ -43,7 +43,8 @@ func (c *call[K]) acquire(front *sql.DB) (*sql.Conn, error) {
 // A connector makes the handles of one front.
 type connector[K comparable] struct {
 	bridge *Bridge[K]
-	key    *K // nil if each call brings its own
+	key    *K    // nil if each call brings its own
+	view   *view // nil with it
 }
 
 // Connect borrows nothing: database/sql may call it with no caller behind it,
@@ -61,71 +62,127 @@ func (noDriver) Open(string) (driver.Conn, error) {
 }
 
 // A handle is what database/sql takes for a connection. It has a session only
-// from its first use until database/sql puts it back.
+// from its first use until database/sql puts it back, unless its view keeps them.
 type handle[K comparable] struct {
 	connector[K]
 	session *session
+	held    bool // the session is known to be a Conn's or a Tx's, and not one statement's
 }
 
 // use starts h's session if it has none, and returns the caller's own context.
-func (h *handle[K]) use(ctx context.Context) (_ context.Context, err error) {
-	switch {
-	case h.session != nil:
-	case h.key != nil:
-		h.session, err = h.bridge.start(ctx, *h.key)
-	default:
+func (h *handle[K]) use(ctx context.Context) (context.Context, error) {
+	if h.session != nil {
+		return ctx, nil
+	}
+	s := new(session)
+	var err error
+	if h.key == nil {
 		c := ctx.Value(callKey{}).(*call[K])
 		ctx = c.Context
-		h.session, err = h.bridge.start(ctx, c.key)
-		c.reached, c.session = true, h.session
+		err = h.bridge.start(ctx, c.key, s, nil)
+		c.reached, c.session = true, s
+	} else if err = h.bridge.start(h.view.context(ctx), *h.key, s, h.view); err == nil {
+		err = h.view.adopt(s)
+	}
+	if err == nil {
+		h.session, h.held = s, false
 	}
 	return ctx, err
 }
 
+// hold is use, for a call that only a Conn or a Tx makes, or that ends the loan.
+func (h *handle[K]) hold(ctx context.Context) (context.Context, error) {
+	ctx, err := h.use(ctx)
+	h.held = true
+	return ctx, err
+}
+
+// lone returns what says whether the next statement is all of its loan, or nil if it is not.
+func (h *handle[K]) lone() func() bool {
+	defer func() { h.held = true }()
+	switch {
+	case h.held || h.keeps():
+		return nil
+	case h.view == nil:
+		return always
+	}
+	return notOnConn
+}
+
+func (h *handle[K]) keeps() bool { return h.view != nil && h.view.keeps }
+
 // IsValid is how database/sql says that it is done with h.
 func (h *handle[K]) IsValid() bool {
-	if h.session != nil {
-		h.session.end()
-		h.session = nil
+	if h.session == nil {
+		return true
 	}
+	if h.keeps() {
+		return h.session.valid()
+	}
+	h.session.end()
+	h.session = nil
 	return true
 }
 
-// Close meets a session only if database/sql has found the connection bad.
+// Close meets a session only if database/sql has found the connection bad, or the view keeps them.
 func (h *handle[K]) Close() error {
 	if h.session != nil {
 		h.session.condemned.Store(true)
+		h.session.end()
+		h.session = nil
 	}
-	h.IsValid()
 	return nil
 }
 
-// ResetSession has nothing to do, but without it database/sql would drop the
-// connection of every cancelled transaction.
-func (*handle[K]) ResetSession(context.Context) error { return nil }
+// ResetSession seldom has anything to do, but without it database/sql would drop
+// the connection of every cancelled transaction.
+func (h *handle[K]) ResetSession(ctx context.Context) error {
+	if h.session != nil && h.session.resume(ctx) != nil {
+		return driver.ErrBadConn
+	}
+	return nil
+}
 
 // CheckNamedValue lets every argument through. They are converted later, when
 // it is known which connection or statement will run them.
 func (*handle[K]) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 func (h *handle[K]) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	ctx, err := h.use(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return h.session.exec(ctx, query, arguments{named: args}, nil)
+	return h.exec(ctx, query, args, nil)
 }
 
 func (h *handle[K]) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	return h.query(ctx, query, args, nil)
+}
+
+func (h *handle[K]) exec(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Result, error) {
 	ctx, err := h.use(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return h.session.query(ctx, query, arguments{named: args}, nil)
+	lone := h.lone()
+	result, err := h.session.exec(ctx, query, arguments{named: args}, p, lone)
+	if err == nil && len(args) == 0 {
+		h.view.noteGuard(query, lone, h.session)
+	}
+	return result, err
+}
+
+func (h *handle[K]) query(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Rows, error) {
+	ctx, err := h.use(ctx)
+	if err != nil {
+		return nil, err
+	}
+	lone := h.lone()
+	rows, err := h.session.query(ctx, query, arguments{named: args}, p, lone)
+	if err == nil && len(args) == 0 {
+		h.view.noteGuard(query, lone, h.session)
+	}
+	return rows, err
 }
 
 func (h *handle[K]) Ping(ctx context.Context) error {
-	ctx, err := h.use(ctx)
+	ctx, err := h.hold(ctx)
 	if err != nil {
 		return err
 	}
@@ -133,7 +190,7 @@ func (h *handle[K]) Ping(ctx context.Context) error {
 }
 
 func (h *handle[K]) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
-	ctx, err := h.use(ctx)
+	ctx, err := h.hold(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -149,7 +206,9 @@ func (h *handle[K]) PrepareContext(ctx context.Context, query string) (driver.St
 	if err != nil {
 		return nil, err
 	}
-	st := &stmt[K]{handle: h, query: query}
+	// A DB prepares on its way to running one statement, and a Conn does not.
+	h.held = h.held || !notOnConn()
+	st := &stmt[K]{handle: h, query: query, pin: pin{born: ticks.Add(1)}}
 	if err := h.session.prepare(ctx, query, &st.pin); err != nil {
 		return nil, err
 	}
@@ -162,7 +221,7 @@ func (h *handle[K]) Prepare(query string) (driver.Stmt, error) {
 
 // Unwrap returns the driver's own connection, or nil if there is none to be had.
 func (h *handle[K]) Unwrap() driver.Conn {
-	if _, err := h.use(context.Background()); err != nil {
+	if _, err := h.hold(context.Background()); err != nil {
 		return nil
 	}
 	return h.session.unwrap()

@@ -3,45 +3,103 @@ package sqlbridge
 import (
 	"context"
 	"database/sql/driver"
+	"errors"
 	"fmt"
 	"time"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
-// reset readies the connection for this borrower, or ends the session. An error
-// that matches driver.ErrBadConn means that another connection may do.
-func (s *session) reset(ctx context.Context) (err error) {
+// ready prepares the connection for this borrower, or ends the session. An error
+// that matches driver.ErrBadConn means that another connection may do. v may be nil.
+func (s *session) ready(ctx context.Context, v *view) (err error) {
 	c := s.Conn
-	switch _, can := c.raw.(driver.SessionResetter); {
-	case !can:
-	case c.traits.QuickReset:
-		err = s.resetNow(ctx)
-	case c.used:
-		err = s.resetAside(ctx)
+	needsPrime, guarded := false, v.hasGuards()
+	err = s.call(func() error {
+		guarded = guarded || c.guards.view != nil
+		if c.traits.Keeper == nil {
+			return nil
+		}
+		needsPrime = c.traits.Keeper.NeedsPrime()
+		return s.resumeLocked(ctx)
+	})
+	if _, resets := c.raw.(driver.SessionResetter); err == nil && resets && c.used && c.traits.Keeper == nil {
+		err = s.aside(ctx, s.resumeLocked)
+	} else if err == nil && needsPrime {
+		err = s.aside(ctx, s.prime)
 	}
-	if err != nil {
+	if err == nil && guarded {
+		err = s.applyGuards(ctx, v)
+	}
+
+	if errors.Is(err, lend.ErrHook) && !s.ended.Swap(true) {
+		s.giveBack(lend.Unfit, err)
+	} else if err != nil {
 		s.end()
 	}
 	return err
 }
 
-func (s *session) resetNow(ctx context.Context) error {
+// resume does what plain sql.DB does before it reuses a connection.
+func (s *session) resume(ctx context.Context) error {
 	return s.call(func() error {
-		if s.Conn.raw.(driver.SessionResetter).ResetSession(ctx) != nil {
-			return s.Conn.noteError(ctx, "", driver.ErrBadConn)
-		}
-		return nil
+		ctx, b := s.Conn.bind(ctx)
+		defer b.release()
+		return s.resumeLocked(ctx)
 	})
 }
 
-// resetAside resets on another goroutine. To the caller this is still the wait
-// for a connection, which must end on time even if the driver hangs.
-func (s *session) resetAside(ctx context.Context) (err error) {
+func (s *session) resumeLocked(ctx context.Context) (err error) {
+	c := s.Conn
+	if c.traits.Keeper != nil {
+		err = c.traits.Keeper.Resume(ctx)
+	} else if raw, ok := c.raw.(driver.SessionResetter); ok {
+		err = raw.ResetSession(ctx)
+	}
+	if err != nil {
+		return c.noteError(ctx, "", driver.ErrBadConn)
+	}
+	return nil
+}
+
+// valid asks what plain sql.DB asks after it has used a connection.
+func (s *session) valid() bool {
+	return s.call(func() error {
+		c := s.Conn
+		if c.traits.Keeper != nil && c.traits.Keeper.Condition() == Lost {
+			return driver.ErrBadConn
+		}
+		if raw, ok := c.raw.(driver.Validator); ok && c.traits.Keeper == nil && !raw.IsValid() {
+			return driver.ErrBadConn
+		}
+		return nil
+	}) == nil
+}
+
+func (s *session) prime(ctx context.Context) error {
+	c := s.Conn
+	reinterpreted, err := c.traits.Keeper.Prime(ctx)
+	if c.guards = (guardState{}); reinterpreted {
+		c.statements.era++
+	}
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, lend.ErrHook) && ctx.Err() == nil:
+		return fmt.Errorf("%w: %w", driver.ErrBadConn, err)
+	}
+	return c.noteError(ctx, "", driver.ErrBadConn)
+}
+
+// aside calls f on another goroutine. To the caller this is still the wait for a
+// connection, which must end on time even if the driver hangs.
+func (s *session) aside(ctx context.Context, f func(context.Context) error) (err error) {
 	c := s.Conn
 	done := make(chan error, 1)
 	go func() {
 		ctx, b := c.bind(ctx)
 		defer b.release()
-		done <- s.resetNow(ctx)
+		done <- s.call(func() error { return f(ctx) })
 	}()
 	timeout := time.NewTimer(c.opts.ResetTimeout)
 	defer timeout.Stop()

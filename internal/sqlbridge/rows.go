@@ -1,9 +1,11 @@
 package sqlbridge
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"errors"
 	"io"
 	"reflect"
 
@@ -17,6 +19,8 @@ type rows struct {
 	raw       driver.Rows
 	ctx       context.Context
 	binding   binding
+	watch     watch
+	lone      bool // the statement is all of the loan, and may have begun a transaction
 	query     string
 	statement *prepared // or nil
 	columns   []string
@@ -46,7 +50,11 @@ func (r *rows) note(err error) error {
 	if err == io.EOF { //nolint:errorlint // drivers must return it bare
 		return err
 	}
-	return r.session.Conn.noteError(r.ctx, r.query, err)
+	c := r.session.Conn
+	if err != nil && c.traits.Explain != nil {
+		err = c.traits.Explain(err)
+	}
+	return c.noteError(r.ctx, r.query, err)
 }
 
 func (r *rows) Columns() []string { return r.columns }
@@ -73,10 +81,32 @@ func (r *rows) Next(dest []driver.Value) error {
 func (r *rows) Close() error { return r.call(r.close) }
 
 func (r *rows) close() error {
+	c := r.session.Conn
 	r.link.Remove()
-	err := r.note(r.raw.Close())
-	r.session.Conn.finish(r.statement, r.binding)
+	err := r.note(r.closeRaw())
+	if err == nil && r.lone && c.traits.Keeper.InTx(r.ctx) {
+		err = ErrLoneBegin
+	}
+	r.watch.stop()
+	c.finish(r.statement, r.binding)
 	return err
+}
+
+func (r *rows) closeRaw() (err error) {
+	for more := r.session.Conn.traits.DrainRows; more; {
+		dest := make([]driver.Value, len(r.raw.Columns()))
+		for err == nil {
+			err = r.raw.Next(dest)
+		}
+		if sets := r.raw.(driver.RowsNextResultSet); errors.Is(err, io.EOF) && sets.HasNextResultSet() {
+			err = sets.NextResultSet()
+		}
+		more = err == nil
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return cmp.Or(err, r.raw.Close())
 }
 
 func (r *rows) HasNextResultSet() (has bool) {

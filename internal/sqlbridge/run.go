@@ -3,6 +3,8 @@ package sqlbridge
 import (
 	"context"
 	"database/sql/driver"
+
+	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
 // A runner is one of the two ways to run a statement: for a result, or for rows.
@@ -24,7 +26,10 @@ func (r runner[R]) run(
 	ctx context.Context, s *session, query string, args arguments, p *pin,
 ) (out R, st *prepared, err error) {
 	c := s.Conn
+	defer c.noteText(query)
 	if p == nil && r.able(c.raw) {
+		c.statements.dropIfClosed(c.statements.byQuery[query])
+		_ = c.trim() // which has judged its error
 		values, err := args.convert(c.raw, nil)
 		if err != nil {
 			return out, nil, err
@@ -46,6 +51,16 @@ func (r runner[R]) run(
 	return out, st, c.noteError(ctx, query, err)
 }
 
+// noteText records what a statement that has run may have changed in the session.
+func (c *Conn) noteText(query string) {
+	if len(c.statements.byQuery) > 0 && sqltext.Reinterprets(query) {
+		c.statements.era++
+	}
+	if c.guards.view != nil && sqltext.Guard(query) != "" {
+		c.guards = guardState{}
+	}
+}
+
 // finish lets go of what a statement held.
 func (c *Conn) finish(st *prepared, b binding) {
 	b.release()
@@ -55,8 +70,9 @@ func (c *Conn) finish(st *prepared, b binding) {
 	_ = c.trim() // which has judged its error
 }
 
-func (s *session) exec(ctx context.Context, query string, args arguments, p *pin) (result driver.Result, err error) {
-	if err := ctx.Err(); err != nil {
+// exec runs a statement. lone, unless nil, reports whether it is all of the loan.
+func (s *session) exec(ctx context.Context, query string, args arguments, p *pin, lone func() bool) (result driver.Result, err error) {
+	if err := refuse(ctx, query, lone); err != nil {
 		return nil, err
 	}
 	err = s.call(func() error {
@@ -64,6 +80,9 @@ func (s *session) exec(ctx context.Context, query string, args arguments, p *pin
 		raw, st, err := forResult.run(ctx, s, query, args, p)
 		if err == nil {
 			result = detach(raw)
+			if s.Conn.mayLeaveTx(lone) && s.Conn.traits.Keeper.InTx(ctx) {
+				err = ErrLoneBegin
+			}
 		}
 		s.Conn.finish(st, b)
 		return err
@@ -71,18 +90,20 @@ func (s *session) exec(ctx context.Context, query string, args arguments, p *pin
 	return result, err
 }
 
-func (s *session) query(ctx context.Context, query string, args arguments, p *pin) (result driver.Rows, err error) {
-	if err := ctx.Err(); err != nil {
+func (s *session) query(ctx context.Context, query string, args arguments, p *pin, lone func() bool) (result driver.Rows, err error) {
+	if err := refuse(ctx, query, lone); err != nil {
 		return nil, err
 	}
 	err = s.call(func() error {
-		ctx, b := s.Conn.bind(ctx)
-		raw, st, err := forRows.run(ctx, s, query, args, p)
+		bound, b := s.Conn.bind(ctx)
+		raw, st, err := forRows.run(bound, s, query, args, p)
 		if err != nil {
 			s.Conn.finish(st, b)
 			return err
 		}
-		result = (&rows{session: s, raw: raw, ctx: ctx, binding: b, query: query, statement: st}).open()
+		r := &rows{session: s, raw: raw, ctx: bound, binding: b, query: query, statement: st, lone: s.Conn.mayLeaveTx(lone)}
+		r.watch.start(ctx, s)
+		result = r.open()
 		return nil
 	})
 	return result, err

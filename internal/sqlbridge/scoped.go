@@ -59,3 +59,25 @@ func (b *Bridge[K]) WithConnection(ctx context.Context, key K, fn func(*sql.Conn
 	s.end()
 	return err
 }
+
+// WithDB runs fn with a front that keeps its sessions, as a plain sql.DB keeps
+// its connections. They are closed when fn returns, or ctx ends.
+func (b *Bridge[K]) WithDB(ctx context.Context, key K, fn func(*sql.DB) error) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	v := &view{keeps: true, owner: ctx}
+	front := sql.OpenDB(connector[K]{bridge: b, key: &key, view: v})
+	defer context.AfterFunc(ctx, func() { v.cutAll(ctx.Err()) })()
+	defer func() {
+		for _, s := range v.cutAll(sql.ErrConnDone) {
+			select {
+			case <-s.Conn.closed:
+			case <-ctx.Done():
+			}
+		}
+		// Close waits for locks that a panic or a running call may hold.
+		go func() { _ = front.Close() }()
+	}()
+	return fn(front)
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"sync/atomic"
 )
 
 // A stmt is what database/sql takes for a prepared statement. Between sessions
@@ -19,25 +20,19 @@ type stmt[K comparable] struct {
 type pin struct {
 	session  *session
 	prepared *prepared
+	born     uint64
+	closed   atomic.Bool
 }
 
 // NumInput leaves the count to convert.
 func (*stmt[K]) NumInput() int { return -1 }
 
 func (st *stmt[K]) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	ctx, err := st.handle.use(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return st.handle.session.exec(ctx, st.query, arguments{named: args}, &st.pin)
+	return st.handle.exec(ctx, st.query, args, &st.pin)
 }
 
 func (st *stmt[K]) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	ctx, err := st.handle.use(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return st.handle.session.query(ctx, st.query, arguments{named: args}, &st.pin)
+	return st.handle.query(ctx, st.query, args, &st.pin)
 }
 
 var errNeedsContext = errors.New("connectionpool: use the statement's context methods")
@@ -46,6 +41,7 @@ func (*stmt[K]) Exec([]driver.Value) (driver.Result, error) { return nil, errNee
 func (*stmt[K]) Query([]driver.Value) (driver.Rows, error)  { return nil, errNeedsContext }
 
 func (st *stmt[K]) Close() (err error) {
+	st.pin.closed.Store(true)
 	if s := st.pin.session; s != nil {
 		// If the session is over, so is the pin.
 		_ = s.call(func() error {
@@ -61,7 +57,7 @@ func (p *pin) drop() {
 	if p.prepared != nil {
 		p.session.Conn.statements.put(p.prepared)
 	}
-	*p = pin{}
+	p.session, p.prepared = nil, nil
 }
 
 func (s *session) prepare(ctx context.Context, query string, p *pin) error {
@@ -87,18 +83,21 @@ func (s *session) statement(ctx context.Context, query string, p *pin) (*prepare
 		p.drop()
 	}
 
-	st := c.statements.take(query)
+	st := c.statements.take(query, p)
 	if st == nil {
 		// pgx would hand back a failed statement that has not been closed yet.
 		_ = c.trim()
 		raw, err := prepareOn(ctx, c.raw, query)
+		if err != nil && c.statements.giveWay(err) && c.trim() == nil {
+			raw, err = prepareOn(ctx, c.raw, query)
+		}
 		if err != nil {
 			return nil, c.noteError(ctx, query, err)
 		}
 		st = c.statements.add(query, raw)
 	}
 	if p != nil {
-		*p = pin{s, st}
+		p.session, p.prepared, st.pin = s, st, p
 		st.users++
 	}
 	return st, nil

@@ -4,7 +4,9 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"errors"
 
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
@@ -14,22 +16,24 @@ type tx struct {
 	raw     driver.Tx
 	ctx     context.Context
 	binding binding // drivers use the context of Begin until the transaction ends
+	watch   watch
 	link    list.Link[tx]
 }
 
 func (s *session) begin(ctx context.Context, opts driver.TxOptions) (result driver.Tx, err error) {
 	err = s.call(func() error {
 		c := s.Conn
-		ctx, b := c.bind(ctx)
-		raw, err := beginOn(ctx, c.raw, opts)
-		if c.noteError(ctx, "", err) != nil {
-			if c.cancelled {
-				c.judge(Unfit) // the server may have begun all the same
+		bound, b := c.bind(ctx)
+		raw, err := beginOn(bound, c.raw, opts)
+		if c.noteError(bound, "", err) != nil {
+			if c.cancelled && c.traits.Keeper == nil {
+				c.judge(lend.Unfit) // the server may have begun all the same
 			}
 			b.release()
 			return err
 		}
-		t := &tx{session: s, raw: raw, ctx: ctx, binding: b}
+		t := &tx{session: s, raw: raw, ctx: bound, binding: b}
+		t.watch.start(ctx, s)
 		t.link.Item = t
 		c.txs.PushBack(&t.link)
 		result = t
@@ -44,16 +48,24 @@ func (t *tx) Rollback() error { return t.session.call(func() error { return t.en
 func (t *tx) end(commit bool) error {
 	c := t.session.Conn
 	defer t.binding.release()
+	defer t.watch.stop()
 	t.link.Remove()
 	end := t.raw.Rollback
 	if commit {
 		end = t.raw.Commit
 	}
 	err := c.noteError(t.ctx, "", end())
-	if err != nil {
-		c.judge(Unfit) // the transaction may still be open
+	// A keeper can tell whether the transaction is over, and so can the server's own refusal.
+	if _, refused := errors.AsType[serverError](err); err != nil && c.traits.Keeper == nil && !refused {
+		c.judge(lend.Unfit)
 	}
 	return err
+}
+
+// A serverError is how PostgreSQL's drivers report what the server has answered.
+type serverError interface {
+	error
+	SQLState() string
 }
 
 // endTx ends the session's transaction behind database/sql's back.

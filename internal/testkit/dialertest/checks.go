@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 
@@ -13,7 +14,8 @@ import (
 	"github.com/connectionpool/connectionpool"
 )
 
-// BareBegin checks that a transaction opened by each of begins never reaches the next borrower.
+// BareBegin checks that each of begins fails as a call of its own, holds on a Conn,
+// and never reaches the next borrower.
 func BareBegin(t *testing.T, p Tenant, begins ...string) {
 	p.Do("CREATE TABLE bare (n int)")
 	db := p.DB(p.Auth, p.Database)
@@ -21,6 +23,16 @@ func BareBegin(t *testing.T, p Tenant, begins ...string) {
 	for _, begin := range begins {
 		for how, run := range map[string]func() error{
 			"Exec": func() error { return p.Try(t.Context(), begin) },
+			"Exec on DB": func() error {
+				_, err := db.Exec(begin)
+				return err
+			},
+			"first on a Conn of DB": func() error {
+				conn, err := db.Conn(t.Context())
+				require.NoError(t, err)
+				defer conn.Close()
+				return insertAfter(t, conn, begin)
+			},
 			"prepared": func() error {
 				stmt, err := db.Prepare(begin)
 				if err != nil {
@@ -31,23 +43,29 @@ func BareBegin(t *testing.T, p Tenant, begins ...string) {
 				return err
 			},
 			"Conn": func() error {
-				return p.WithConnection(t.Context(), p.Auth, p.Database, func(conn *sql.Conn) error {
-					if _, err := conn.ExecContext(t.Context(), begin); err != nil {
-						return err
-					}
-					_, err := conn.ExecContext(t.Context(), "INSERT INTO bare VALUES (100)")
-					return err
-				})
+				return p.WithConnection(t.Context(), p.Auth, p.Database, func(conn *sql.Conn) error { return insertAfter(t, conn, begin) })
 			},
 		} {
-			require.NoError(t, run())
+			if err := run(); strings.Contains(how, "Conn") {
+				require.NoError(t, err, "%q by %s", begin, how)
+			} else {
+				require.ErrorContains(t, err, "use Begin, or WithDB", "%q by %s", begin, how)
+			}
 			p.Do("INSERT INTO bare VALUES (1)")
 			// What was not committed is lost with the connection.
-			require.NoError(t, p.Drain(t.Context(), func(connectionpool.Details) bool { return true }))
+			p.Redial()
 			require.Equal(t, "1", p.Text("SELECT coalesce(sum(n), 0) FROM bare"), "%q by %s", begin, how)
 			p.Do("DELETE FROM bare")
 		}
 	}
+}
+
+func insertAfter(t *testing.T, conn *sql.Conn, begin string) error {
+	_, err := conn.ExecContext(t.Context(), begin)
+	if err == nil {
+		_, err = conn.ExecContext(t.Context(), "INSERT INTO bare VALUES (100)")
+	}
+	return err
 }
 
 // Migration checks that a statement that is prepared, and so cached, outlives a change of its table.

@@ -4,6 +4,7 @@ package dialertest
 
 import (
 	"context"
+	"database/sql"
 	"testing"
 	"time"
 
@@ -23,7 +24,13 @@ type Tenant struct {
 // Open returns a pool with the given cap, which is closed when the test ends.
 func Open(t *testing.T, d connectionpool.Details, limit int, dialer connectionpool.Dialer) Tenant {
 	t.Helper()
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: limit})
+	return OpenWith(t, d, connectionpool.Config{MaxConnections: limit}, dialer)
+}
+
+// OpenWith is Open with any settings.
+func OpenWith(t *testing.T, d connectionpool.Details, cfg connectionpool.Config, dialer connectionpool.Dialer) Tenant {
+	t.Helper()
+	pool, err := connectionpool.New(dialer, cfg)
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, pool.Close()) })
 	return Wrap(t, pool, d)
@@ -56,6 +63,55 @@ func (p Tenant) Text(query string, args ...any) (text string) {
 	p.t.Helper()
 	require.NoError(p.t, p.QueryRow(p.t.Context(), p.Auth, p.Database, query, args...).Scan(&text))
 	return text
+}
+
+// Redial has every connection of the pool closed.
+func (p Tenant) Redial() {
+	p.t.Helper()
+	require.NoError(p.t, p.Drain(p.t.Context(), func(connectionpool.Details) bool { return true }))
+}
+
+// View returns the tenant's pool.DB, which is closed when the test ends.
+func (p Tenant) View() *sql.DB {
+	db := p.DB(p.Auth, p.Database)
+	p.t.Cleanup(func() { assert.NoError(p.t, db.Close()) })
+	return db
+}
+
+// Hold borrows a connection until it is closed, or the test ends.
+func (p Tenant) Hold() *sql.Conn {
+	p.t.Helper()
+	conn, err := p.Acquire(p.t.Context(), p.Auth, p.Database)
+	require.NoError(p.t, err)
+	p.t.Cleanup(func() { _ = conn.Close() })
+	return conn
+}
+
+// Warm leaves n idle connections.
+func (p Tenant) Warm(n int) {
+	p.t.Helper()
+	for range n {
+		defer p.Hold().Close() //nolint:errcheck // giving back cannot fail
+	}
+}
+
+// An Execer is a DB, a Conn or a Tx.
+type Execer interface {
+	ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error)
+}
+
+// Must runs a statement that must succeed.
+func Must(t *testing.T, on Execer, query string, args ...any) {
+	t.Helper()
+	_, err := on.ExecContext(t.Context(), query, args...)
+	require.NoError(t, err, query)
+}
+
+// Within returns a context with a deadline.
+func Within(t *testing.T, d time.Duration) context.Context {
+	ctx, cancel := context.WithTimeout(t.Context(), d)
+	t.Cleanup(cancel)
+	return ctx
 }
 
 // Eventually waits for a real server, which has no fake time.

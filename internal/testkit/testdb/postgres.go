@@ -29,13 +29,25 @@ func StartPostgres(settings ...string) (*Postgres, error) {
 	if err != nil {
 		return nil, err
 	}
+	pg, err := newPostgres(filepath.Dir(initdb), settings...)
+	if err != nil {
+		return nil, err
+	}
+	return pg, pg.start(pg.makeCert, func() error {
+		return pg.setUp(initdb, "-D", pg.data(), "-U", "postgres", "-E", "UTF8", "--no-locale", "--no-sync",
+			"--auth-local=trust", "--auth-host=scram-sha-256")
+	})
+}
+
+func (pg *Postgres) data() string { return filepath.Join(pg.Dir, "data") }
+
+func newPostgres(programs string, settings ...string) (*Postgres, error) {
 	s, err := newServer("postgres")
 	if err != nil {
 		return nil, err
 	}
 	pg := &Postgres{server: s}
-	data := filepath.Join(s.Dir, "data")
-	s.argv = []string{filepath.Join(filepath.Dir(initdb), "postgres"), "-D", data, "-p", strconv.Itoa(s.Port), "-k", s.Dir}
+	s.argv = []string{filepath.Join(programs, "postgres"), "-D", pg.data(), "-p", strconv.Itoa(s.Port), "-k", s.Dir}
 	for _, setting := range append([]string{
 		"listen_addresses=127.0.0.1", "fsync=off", "ssl=on", "ssl_cert_file=" + s.CertFile(), "ssl_key_file=" + s.keyFile(),
 	}, settings...) {
@@ -44,14 +56,9 @@ func StartPostgres(settings ...string) (*Postgres, error) {
 	s.quit = syscall.SIGQUIT
 
 	// Only the server's account and root can reach the socket that is trusted.
-	if pg.Admin, err = sql.Open("pgx", fmt.Sprintf("host=%s port=%d user=postgres dbname=postgres", s.Dir, s.Port)); err != nil {
-		return nil, err
-	}
+	pg.Admin, err = sql.Open("pgx", fmt.Sprintf("host=%s port=%d user=postgres dbname=postgres", s.Dir, s.Port))
 	s.ready = func(ctx context.Context) error { return pg.Admin.PingContext(ctx) }
-	return pg, s.start(s.makeCert, func() error {
-		return s.setUp(initdb, "-D", data, "-U", "postgres", "-E", "UTF8", "--no-locale", "--no-sync",
-			"--auth-local=trust", "--auth-host=scram-sha-256")
-	})
+	return pg, err
 }
 
 // Stop ends the cluster and removes its folder.
@@ -116,6 +123,51 @@ func (pg *Postgres) Sessions(t testing.TB, user, pattern string) (n int) {
 	Require(t, pg.Admin.QueryRow(
 		"SELECT count(*) FROM pg_stat_activity WHERE usename = $1 AND query LIKE $2", user, pattern).Scan(&n))
 	return n
+}
+
+// Running counts a user's statements that are like pattern and have not ended.
+func (pg *Postgres) Running(t testing.TB, user, pattern string) (n int) {
+	t.Helper()
+	Require(t, pg.Admin.QueryRow(
+		"SELECT count(*) FROM pg_stat_activity WHERE usename = $1 AND query LIKE $2 AND state = 'active'", user, pattern).Scan(&n))
+	return n
+}
+
+// StartReplica starts a streaming replica of pg, which from then on commits only what the replica has.
+func (pg *Postgres) StartReplica() (*Postgres, error) {
+	backup, err := find("pg_basebackup")
+	if err != nil {
+		return nil, err
+	}
+	replica, err := newPostgres(filepath.Dir(pg.argv[0]))
+	if err != nil {
+		return nil, err
+	}
+	if err := replica.start(replica.makeCert, func() error {
+		return replica.setUp(backup, "-D", replica.data(), "-h", pg.Dir, "-p", strconv.Itoa(pg.Port), "-U", "postgres",
+			"--write-recovery-conf", "--checkpoint=fast", "--no-sync")
+	}); err != nil {
+		return nil, err
+	}
+	return replica, pg.Set("synchronous_standby_names", "*")
+}
+
+// Set changes a setting of the whole server.
+func (pg *Postgres) Set(name, value string) error {
+	_, err := pg.Admin.Exec("ALTER SYSTEM SET " + name + " = '" + value + "'")
+	if err == nil {
+		_, err = pg.Admin.Exec("SELECT pg_reload_conf()")
+	}
+	return err
+}
+
+// Promote makes a replica take writes.
+func (pg *Postgres) Promote() error {
+	_, err := pg.Admin.Exec("SELECT pg_promote()")
+	if err == nil {
+		err = pg.Set("synchronous_standby_names", "")
+	}
+	return err
 }
 
 var lastTenant atomic.Int64

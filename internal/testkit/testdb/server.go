@@ -17,7 +17,8 @@ import (
 )
 
 var debianPackages = map[string]string{
-	"initdb": "postgresql", "pgbouncer": "pgbouncer", "mariadbd": "mariadb-server", "mariadb-install-db": "mariadb-server",
+	"initdb": "postgresql", "pg_basebackup": "postgresql",
+	"pgbouncer": "pgbouncer", "mariadbd": "mariadb-server", "mariadb-install-db": "mariadb-server",
 }
 
 // Missing returns an error for each program that is not installed.

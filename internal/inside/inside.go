@@ -1,0 +1,38 @@
+// Package inside lets this module's other packages reach into a pool, without
+// the root package exporting what they need.
+package inside
+
+import (
+	"context"
+	"time"
+
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+)
+
+// Of is set by the root package. It takes a *connectionpool.ConnectionPool, which
+// cannot be named here.
+var Of func(pool any) Pool
+
+// Pool is the inside of one pool.
+type Pool interface {
+	// Start borrows a connection for d.
+	Start(ctx context.Context, user, password, database string, d *sqlbridge.Direct) error
+	// RecordCallSites has every later call record where it comes from.
+	RecordCallSites()
+	// Tenants returns a copy of every tenant's record, in no order.
+	Tenants() []Tenant
+}
+
+// A Tenant is how one tenant stands.
+type Tenant struct {
+	User, Database, Group                            string
+	InUse, Idle, Dialing, Checking, Closing, Pending int
+	Weight, Max                                      int // its party's; Max is 0 for none
+	LongestWait                                      time.Duration
+	Suspended                                        bool
+	DialErr                                          error // of its last dial or switch, if that failed
+	RetryIn                                          time.Duration
+}
+
+// Open returns how many slots t holds.
+func (t Tenant) Open() int { return t.InUse + t.Idle + t.Dialing + t.Checking + t.Closing }

@@ -1,0 +1,61 @@
+// Package pgconfig checks where a PostgreSQL connection string leads, for the dialer and the fleet.
+package pgconfig
+
+import (
+	"context"
+	"errors"
+	"regexp"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/connectionpool/connectionpool/internal/dialkit"
+)
+
+var (
+	// A URL that stands where a key or a whole value should.
+	strayURL    = regexp.MustCompile(`(?i)^[^=]*://|postgres(ql)?://`)
+	settingName = regexp.MustCompile(`^[\w.$]+$`)
+)
+
+// Parse is pgx's, except that its errors never quote the string, and that it does
+// not take a URL with something before it for key=value pairs. pgx would then dial
+// the default host, and send it the URL as the name of a setting.
+func Parse(connString string) (*pgx.ConnConfig, error) {
+	connString = dialkit.Unquote(connString)
+	if !strings.HasPrefix(connString, "postgres://") && !strings.HasPrefix(connString, "postgresql://") && strayURL.MatchString(connString) {
+		return nil, malformed("a URL must begin with postgres:// or postgresql://, with nothing such as jdbc: or a variable's name before it")
+	}
+	config, err := pgx.ParseConfig(connString)
+	if err != nil {
+		// pgx quotes the string, and in a malformed one it can miss the password.
+		if parseErr, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
+			parseErr.ConnString = ""
+		}
+		return nil, malformed(strings.TrimPrefix(err.Error(), "cannot parse ``: "))
+	}
+	for name := range config.RuntimeParams {
+		if !settingName.MatchString(name) {
+			return nil, malformed("it is neither a URL nor key=value pairs")
+		}
+	}
+	return config, nil
+}
+
+func malformed(cause string) error { return errors.New("malformed connection string: " + cause) }
+
+// RefusePooler fails if pg may not keep one session of the server's. A pooler
+// gives itself away by making up the process id that it reports.
+func RefusePooler(ctx context.Context, pg *pgconn.PgConn) error {
+	result := pg.ExecParams(ctx, "SELECT pg_catalog.pg_backend_pid()", nil, nil, nil, nil).Read()
+	if result.Err == nil && string(result.Rows[0][0]) != strconv.FormatUint(uint64(pg.PID()), 10) {
+		return ErrPooler
+	}
+	return result.Err
+}
+
+// ErrPooler is RefusePooler's.
+var ErrPooler = errors.New("the connection goes through a pooler such as PgBouncer, " +
+	"which in transaction mode shares a session among its clients: connect to the server itself")

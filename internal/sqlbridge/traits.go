@@ -1,0 +1,74 @@
+package sqlbridge
+
+import (
+	"context"
+	"database/sql/driver"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
+)
+
+// Traits are what a bundled dialer's connection can do beyond package driver.
+// It tells the bridge through a method Traits() Traits. Any field may be zero.
+type Traits struct {
+	// Keeper takes the place of the driver's ResetSession and IsValid.
+	Keeper Keeper
+	// Interrupt tries to fail the running call from another goroutine.
+	Interrupt func()
+	// InterruptIsSure says that it cannot miss. Statements then need no context
+	// of the bridge's, and are not closed one by one before the connection is.
+	InterruptIsSure bool
+	// Sever ends the session without touching the driver's state, so that a
+	// connection that a user may be in the middle of can be taken back.
+	Sever func()
+	// Explain gives the error of rows that the end of a context has cut short.
+	Explain func(error) error
+	// DrainRows says that the driver heeds no context while it skips unread rows.
+	DrainRows bool
+	// StatementLimit, if above 0, is one more than the server lets a connection keep prepared.
+	StatementLimit int
+	// Place says which of the server's limits the connection counts against.
+	Place lend.Place
+	// Switch is as for [lend.Session].
+	Switch func(ctx context.Context, key any) error
+}
+
+// TraitsOf returns the traits of raw, which are zero for other people's drivers.
+func TraitsOf(raw driver.Conn) Traits {
+	if bundled, ok := raw.(interface{ Traits() Traits }); ok {
+		return bundled.Traits()
+	}
+	return Traits{}
+}
+
+// A Keeper looks after a session from one borrower to the next.
+type Keeper interface {
+	// Resume checks that the session can run another statement. It seldom waits for the server.
+	Resume(ctx context.Context) error
+	// NeedsPrime reports whether Prime must run before the next borrower's first statement.
+	NeedsPrime() bool
+	// Prime prepares the session with its borrower's context, and reports whether
+	// statements may now mean something else.
+	Prime(ctx context.Context) (reinterpreted bool, err error)
+
+	// MaybeInTx reports, without asking the server, whether InTx could be true.
+	MaybeInTx() bool
+	// InTx reports whether the statements so far have left work that a rollback would undo.
+	InTx(ctx context.Context) bool
+
+	// Condition says how the last borrower has left the session, without asking the server.
+	Condition() Condition
+	// Tidy does what Cluttered and Recovering call for. After an error the session is closed.
+	Tidy(ctx context.Context) error
+}
+
+// A Condition is how a borrower has left a session.
+type Condition uint8
+
+// The conditions.
+const (
+	Clean      Condition = iota
+	Cluttered            // it must be tidied, which the borrower would expect to be done on its return
+	Recovering           // it must be tidied, but its borrower is out of time
+	Spoiled              // it must be replaced
+	Lost                 // it is closed
+)

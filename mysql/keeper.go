@@ -1,0 +1,141 @@
+package mysql
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"io"
+
+	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+)
+
+const (
+	rollbackSQL = "ROLLBACK AND NO CHAIN NO RELEASE"
+
+	// The two servers name the session's read-only setting differently.
+	modeSQL = "CAST(@@autocommit + 0 AS CHAR), CAST(@@read_only + 0 AS CHAR), " +
+		"CAST(/*M! @@tx_read_only + */ /*!50720 @@transaction_read_only + */ 0 AS CHAR), CAST(DATABASE() AS BINARY)"
+)
+
+// A mode is what must not differ from one borrower to the next.
+type mode struct {
+	autocommit, serverReadOnly, sessionReadOnly bool
+	database                                    string
+}
+
+func modeOf(row []string) mode { return mode{row[0] != "0", row[1] != "0", row[2] != "0", row[3]} }
+
+// An inspection is what the server says of a session.
+type inspection struct {
+	mode
+	inTx bool
+}
+
+func (c *conn) inspect(ctx context.Context) (*inspection, error) {
+	if c.seen != nil {
+		return c.seen, nil
+	}
+	// This fails inside a transaction, and otherwise asks for what is wanted anyway.
+	const inTransaction = 1568
+	probe := "SET TRANSACTION READ WRITE"
+	if c.wanted.sessionReadOnly {
+		probe = "SET TRANSACTION READ ONLY"
+	}
+	err := c.Run(ctx, probe)
+	inTx := errorNumber(err) == inTransaction
+	if err != nil && errorNumber(err) == 0 {
+		return nil, err
+	}
+	row, err := queryRow(ctx, c.DriverConn, "SELECT "+modeSQL)
+	if err != nil {
+		return nil, err
+	}
+	c.seen = &inspection{modeOf(row), inTx}
+	return c.seen, nil
+}
+
+// InTx counts turning autocommit off as beginning a transaction. Where it is off
+// for all, the transaction of a mere read loses nothing.
+func (c *conn) InTx(ctx context.Context) bool {
+	seen, err := c.inspect(ctx)
+	if err != nil {
+		return false // the statement itself went well, and Tidy will fail too
+	}
+	if c.wanted.autocommit {
+		return seen.inTx || !seen.autocommit
+	}
+	return seen.inTx && c.wrote
+}
+
+func (c *conn) Condition() sqlbridge.Condition {
+	condition := c.Conn.Condition()
+	if condition == sqlbridge.Clean {
+		c.working = false
+	}
+	return condition
+}
+
+func (c *conn) Tidy(ctx context.Context) error {
+	if c.Suspect {
+		if err := c.restore(ctx); err != nil {
+			return err
+		}
+	}
+	err := c.Clear(ctx)
+	c.Suspect, c.working, c.wrote, c.refusedWrite, c.seen = false, err != nil, false, false, nil
+	return err
+}
+
+// restore rolls back what a borrower left open. Any other change costs the connection.
+func (c *conn) restore(ctx context.Context) error {
+	seen, err := c.inspect(ctx)
+	if err == nil && seen.inTx {
+		err = c.Run(ctx, rollbackSQL)
+	}
+	// With its database gone, this session is the only one that can create it again.
+	c.homeless = err == nil && seen.database == ""
+	switch {
+	case err != nil:
+		return err
+	case seen.autocommit != c.wanted.autocommit || seen.sessionReadOnly != c.wanted.sessionReadOnly:
+		return errors.New("the session's transaction settings were changed")
+	case seen.database != c.wanted.database && !c.homeless:
+		return errors.New("the session was left in another database")
+	case seen.serverReadOnly && (!c.wanted.serverReadOnly || c.refusedWrite && dialkit.MayBeMisplaced(c.opened)):
+		return errors.New("the server is read-only")
+	}
+	return nil
+}
+
+func (c *conn) NeedsPrime() bool { return c.homeless || c.Conn.NeedsPrime() }
+
+// Prime gives up a session without a database once there is one to dial again.
+func (c *conn) Prime(ctx context.Context) (reinterpreted bool, err error) {
+	if c.homeless {
+		if err := c.checkStillDropped(ctx); err != nil {
+			return false, err
+		}
+	}
+	if !c.Conn.NeedsPrime() {
+		return false, nil
+	}
+	return c.Conn.Prime(ctx)
+}
+
+func (c *conn) checkStillDropped(ctx context.Context) error {
+	stmt, err := c.DriverConn.PrepareContext(ctx, "SELECT 1 FROM information_schema.SCHEMATA WHERE SCHEMA_NAME = ?")
+	if err != nil {
+		return err
+	}
+	defer stmt.Close()
+	rows, err := stmt.(driver.StmtQueryContext).QueryContext(ctx, []driver.NamedValue{{Ordinal: 1, Value: c.wanted.database}})
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	if errors.Is(rows.Next(make([]driver.Value, 1)), io.EOF) {
+		return nil
+	}
+	return errors.New("the session's database was created anew")
+}

@@ -1,0 +1,178 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/inside"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/sqltext"
+)
+
+// A DB is one tenant's view of a pool, with the methods of pgxpool.Pool. It
+// borrows the same connections as the pool's other calls, under the same cap,
+// shares and scopes, but does not pass through database/sql. It is safe for
+// concurrent use.
+//
+// Rows, a row, a batch and a transaction give their connection back when they
+// end. Used after that, they return pgx's errors, and their Conn is nil.
+//
+// It differs from pgxpool in two ways. A statement that leaves a transaction
+// open, as a bare BEGIN does, fails. And the deadline of the context given to
+// Begin bounds the whole transaction; merely cancelling that context does not.
+type DB struct {
+	pool    inside.Pool // nil if there is none
+	details connectionpool.Details
+}
+
+// NewDB returns a view of p for one tenant. It holds nothing, and needs no Close.
+// Its calls fail unless p's connections come from a [Dialer], which rules out a
+// pooltest.Sandbox.
+func NewDB(p *connectionpool.ConnectionPool, auth connectionpool.Auth, db string) *DB {
+	view := &DB{details: connectionpool.Details{Auth: auth, Database: db}}
+	if p != nil {
+		view.pool = inside.Of(p)
+	}
+	return view
+}
+
+// first borrows a connection and calls f, which sends query. If that fails, the
+// loan is over. It tries again if the connection was dead before anything was sent.
+func (db *DB) first(ctx context.Context, query string, f func(*loan) error) (l *loan, err error) {
+	if sqltext.Begins(query) {
+		return nil, sqlbridge.ErrLoneBegin
+	}
+	const attempts = 3
+	for range attempts {
+		if l, err = db.borrow(ctx); err != nil {
+			return nil, err
+		}
+		if err = l.send(ctx, query, func() error { return f(l) }); err == nil {
+			return l, nil
+		}
+		if l.end(); !l.unsent || ctx.Err() != nil {
+			break
+		}
+	}
+	return nil, err
+}
+
+// Exec runs a statement that returns no rows.
+func (db *DB) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
+	l, err := db.first(ctx, sql, func(l *loan) (err error) {
+		if tag, err = l.conn.pgx.Exec(ctx, sql, arguments...); err == nil {
+			err = l.leftOpen()
+		}
+		return err
+	})
+	if err == nil {
+		l.end()
+	}
+	return tag, err
+}
+
+// Query runs a statement that returns rows. They keep the connection until they
+// are closed or read to the end, or ctx ends. They are never nil, and their Err
+// repeats the error.
+func (db *DB) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	r := db.query(ctx, sql, args)
+	return r, r.err
+}
+
+// QueryRow runs a statement that returns at most one row. The row keeps the
+// connection until its Scan is called, which also reports any error.
+func (db *DB) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	return (*row)(db.query(ctx, sql, args))
+}
+
+func (db *DB) query(ctx context.Context, sql string, args []any) *rows {
+	l, err := db.first(ctx, sql, func(l *loan) error {
+		l.rows = rows{loan: l, ctx: ctx, owner: true}
+		return l.rows.open(l.conn.pgx.Query(ctx, sql, args...))
+	})
+	if err != nil {
+		return failedRows(err)
+	}
+	return &l.rows
+}
+
+// SendBatch sends b. The results keep the connection until they are closed, or,
+// if b begins a transaction, until that has ended.
+func (db *DB) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	l, err := db.borrow(ctx)
+	if err != nil {
+		return pgx.FailedBatchResults(b, err)
+	}
+	return l.sendBatch(ctx, b, nil)
+}
+
+// CopyFrom inserts rows with COPY, and returns their number. If ctx ends first, the session is lost.
+func (db *DB) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
+	l, err := db.borrow(ctx)
+	if err != nil {
+		return 0, err
+	}
+	defer l.end()
+	return l.copyFrom(ctx, tableName, columnNames, rowSrc)
+}
+
+// Begin is BeginTx with the server's defaults.
+func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) { return db.BeginTx(ctx, pgx.TxOptions{}) }
+
+// BeginTx starts a transaction, which keeps the connection until it is committed
+// or rolled back, or ctx's deadline passes.
+func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, error) {
+	var raw pgx.Tx
+	l, err := db.first(ctx, "", func(l *loan) (err error) {
+		if err = ctx.Err(); err == nil { // or pgx would close the connection
+			l.conn.note(txOptions.BeginQuery)
+			raw, err = l.conn.pgx.BeginTx(ctx, txOptions)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return l.newTx(ctx, raw), nil
+}
+
+// Ping checks that the tenant can reach its database, dialing if need be.
+func (db *DB) Ping(ctx context.Context) error {
+	l, err := db.first(ctx, "", func(l *loan) error { return l.conn.pg.Ping(ctx) })
+	if err == nil {
+		l.end()
+	}
+	return err
+}
+
+// WithConn runs fn with pgx's own connection, for LISTEN or a session's locks, and
+// gives it back. ctx bounds only the wait. fn must not keep the connection.
+//
+// The connection is closed instead if fn leaves rows or a transaction open, lets a
+// statement time out, panics, or exits its goroutine. A panic goes on. If fn fails
+// after the pool has taken the connection back, the error matches the reason for that too.
+func (db *DB) WithConn(ctx context.Context, fn func(*pgx.Conn) error) error {
+	if fn == nil {
+		return errors.New("postgres: the function is nil")
+	}
+	l, err := db.borrow(ctx)
+	if err != nil {
+		return err
+	}
+	defer l.direct.Cut(pgconn.ErrConnClosed) // unless the loan has ended
+	conn, err := l.expose()
+	if err != nil {
+		return err
+	}
+	if err = fn(conn); err != nil {
+		if taken := l.call(func() error { return nil }); taken != nil {
+			err = errors.Join(taken, err)
+		}
+	}
+	l.direct.End(err)
+	return err
+}

@@ -1,0 +1,157 @@
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
+)
+
+var errRowsClosed = errors.New("rows is closed") // as pgx says
+
+// rows guards pgx's rows. Like the other guards it embeds them, since pgx adds
+// methods to its interfaces.
+type rows struct {
+	pgx.Rows
+	loan  *loan
+	ctx   context.Context
+	owner bool // the loan ends with them
+
+	closed bool
+	err    error
+	tag    pgconn.CommandTag
+	fields []pgconn.FieldDescription
+}
+
+func failedRows(err error) *rows {
+	return &rows{Rows: pgx.RowsFromResultReader(nil, nil), closed: true, err: err}
+}
+
+// open is for a call's function.
+func (r *rows) open(raw pgx.Rows, err error) error {
+	if r.Rows = raw; err != nil {
+		raw.Close()
+	}
+	return err
+}
+
+// use runs f while the rows are open, and closes them if it says that they are done.
+func (r *rows) use(f func() (done bool)) bool {
+	if r.closed {
+		return false
+	}
+	done := false
+	err := r.loan.call(func() error {
+		if done = f(); done {
+			return r.finish()
+		}
+		return nil
+	})
+	if done || err != nil && err != errBusy { //nolint:errorlint // only the loan's own, which a callback gets
+		if r.closed, r.err = true, err; r.owner {
+			r.loan.end()
+		}
+	}
+	return done || err == nil
+}
+
+// finish copies out what may be asked for after the connection has moved on.
+func (r *rows) finish() error {
+	l := r.loan
+	r.fields = l.conn.keepFields(r.Rows.FieldDescriptions())
+	r.Rows.Close()
+	r.tag = r.Rows.CommandTag()
+	if err := l.note(r.ctx, r.Rows.Err()); err != nil || !r.owner {
+		return err
+	}
+	return l.leftOpen()
+}
+
+// keepFields copies fields into a buffer that is shared by many results, and never reused.
+func (c *conn) keepFields(fields []pgconn.FieldDescription) []pgconn.FieldDescription {
+	if cap(c.fields)-len(c.fields) < len(fields) {
+		c.fields = make([]pgconn.FieldDescription, 0, max(len(fields), 512))
+	}
+	start := len(c.fields)
+	c.fields = append(c.fields, fields...)
+	return slices.Clip(c.fields[start:])
+}
+
+func (r *rows) Close()                        { r.use(func() bool { return true }) }
+func (r *rows) Err() error                    { return r.err }
+func (r *rows) CommandTag() pgconn.CommandTag { return r.tag }
+func (r *rows) Next() bool                    { return r.use(func() bool { return !r.Rows.Next() }) && !r.closed }
+
+func (r *rows) Scan(dest ...any) (err error) {
+	if !r.use(func() bool {
+		err = r.Rows.Scan(dest...)
+		return err != nil
+	}) {
+		return cmp.Or(r.err, errRowsClosed)
+	}
+	return err
+}
+
+func (r *rows) Values() (values []any, err error) {
+	if !r.use(func() bool {
+		values, err = r.Rows.Values()
+		return err != nil
+	}) {
+		return nil, cmp.Or(r.err, errRowsClosed)
+	}
+	return values, err
+}
+
+// peek returns what get finds in open rows, or else closed.
+func peek[T any](r *rows, get func(pgx.Rows) T, closed T) T {
+	r.use(func() bool {
+		closed = get(r.Rows)
+		return false
+	})
+	return closed
+}
+
+func (r *rows) RawValues() [][]byte { return peek(r, pgx.Rows.RawValues, nil) }
+
+func (r *rows) FieldDescriptions() []pgconn.FieldDescription {
+	return peek(r, pgx.Rows.FieldDescriptions, r.fields)
+}
+
+func (r *rows) TypeMap() *pgtype.Map {
+	if types := peek(r, pgx.Rows.TypeMap, nil); types != nil {
+		return types
+	}
+	return pgtype.NewMap()
+}
+
+func (r *rows) Conn() (conn *pgx.Conn) {
+	if !r.closed {
+		conn, _ = r.loan.expose()
+	}
+	return conn
+}
+
+// A row is rows of which only the first is wanted.
+type row rows
+
+func (one *row) Scan(dest ...any) (err error) {
+	r := (*rows)(one)
+	err = pgx.ErrNoRows
+	r.use(func() bool {
+		for _, d := range dest {
+			if _, borrowed := d.(*pgtype.DriverBytes); borrowed {
+				err = errors.New("cannot scan into *pgtype.DriverBytes from QueryRow") // as pgx says
+				return true
+			}
+		}
+		if r.Rows.Next() {
+			err = r.Rows.Scan(dest...)
+		}
+		return true
+	})
+	return cmp.Or(r.err, err)
+}

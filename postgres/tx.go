@@ -1,0 +1,159 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+)
+
+// A tx guards one of pgx's transactions, or a savepoint in one.
+type tx struct {
+	pgx.Tx
+	loan  *loan
+	outer *tx // the real transaction, with which the loan ends; perhaps itself
+
+	closed  atomic.Bool
+	unwatch func() bool
+}
+
+func (l *loan) newTx(ctx context.Context, raw pgx.Tx) *tx {
+	t := &tx{Tx: raw, loan: l, unwatch: func() bool { return false }}
+	t.outer = t
+	if _, ok := ctx.Deadline(); ok {
+		t.unwatch = context.AfterFunc(ctx, func() {
+			// pgx's callers often cancel this context once Begin has returned, and mean nothing by it.
+			if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+				time.AfterFunc(sqlbridge.Grace, func() { l.direct.Cut(ctx.Err()) })
+			}
+		})
+	}
+	return t
+}
+
+func (t *tx) send(ctx context.Context, query string, f func() error) error {
+	if t.outer.closed.Load() {
+		return pgx.ErrTxClosed
+	}
+	return t.loan.send(ctx, query, f)
+}
+
+// end runs f, which ends the real transaction, and then the loan.
+func (t *tx) end(ctx context.Context, f func(*conn) error) error {
+	if t.closed.Swap(true) {
+		return pgx.ErrTxClosed
+	}
+	l := t.loan
+	err := l.call(func() error { return l.note(ctx, f(l.conn)) })
+	if err == errBusy { //nolint:errorlint // only the loan's own
+		t.closed.Store(false) // this is a callback, and its caller is still at work
+		return err
+	}
+	l.end()
+	t.unwatch()
+	return err
+}
+
+func (t *tx) Commit(ctx context.Context) error {
+	if t != t.outer {
+		return t.send(ctx, "", func() error { return t.Tx.Commit(ctx) })
+	}
+	return t.end(ctx, func(c *conn) error {
+		if c.exposed {
+			return t.Tx.Commit(ctx)
+		}
+		return c.commit(ctx, t.Tx.Commit)
+	})
+}
+
+func (t *tx) Rollback(ctx context.Context) error {
+	if t != t.outer {
+		return t.send(ctx, "", func() error { return t.Tx.Rollback(ctx) })
+	}
+	return t.end(ctx, func(c *conn) error {
+		if c.exposed {
+			return t.Tx.Rollback(ctx) // so that its LargeObjects know that it is over
+		}
+		return c.rollBack(ctx)
+	})
+}
+
+func (t *tx) Begin(ctx context.Context) (pgx.Tx, error) {
+	nested := &tx{loan: t.loan, outer: t.outer}
+	if err := t.send(ctx, "", func() (err error) {
+		nested.Tx, err = t.Tx.Begin(ctx)
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	return nested, nil
+}
+
+func (t *tx) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
+	err = t.send(ctx, sql, func() (err error) {
+		tag, err = t.Tx.Exec(ctx, sql, arguments...)
+		return err
+	})
+	return tag, err
+}
+
+func (t *tx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	r := t.query(ctx, sql, args)
+	return r, r.err
+}
+
+func (t *tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	return (*row)(t.query(ctx, sql, args))
+}
+
+func (t *tx) query(ctx context.Context, sql string, args []any) *rows {
+	r := &rows{loan: t.loan, ctx: ctx}
+	if err := t.send(ctx, sql, func() error { return r.open(t.Tx.Query(ctx, sql, args...)) }); err != nil {
+		return failedRows(err)
+	}
+	return r
+}
+
+func (t *tx) Prepare(ctx context.Context, name, sql string) (description *pgconn.StatementDescription, err error) {
+	err = t.send(ctx, sql, func() (err error) {
+		description, err = t.Tx.Prepare(ctx, name, sql)
+		return err
+	})
+	return description, err
+}
+
+func (t *tx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	if t.outer.closed.Load() {
+		return pgx.FailedBatchResults(b, pgx.ErrTxClosed)
+	}
+	return t.loan.sendBatch(ctx, b, t)
+}
+
+func (t *tx) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (n int64, err error) {
+	err = t.send(ctx, "", func() (err error) {
+		t.loan.conn.wire.SetGentle(false) // as for DB.CopyFrom
+		n, err = t.Tx.CopyFrom(ctx, tableName, columnNames, rowSrc)
+		return err
+	})
+	return n, err
+}
+
+func (t *tx) Conn() *pgx.Conn {
+	conn, _ := t.loan.expose()
+	return conn
+}
+
+// LargeObjects calls pgx's own transaction unseen. After the loan it gets one that is closed.
+func (t *tx) LargeObjects() pgx.LargeObjects {
+	if t.Conn() == nil {
+		var closed pgx.Batch
+		closed.BeginTx(pgx.TxOptions{})
+		return pgx.FailedBatchResults(&closed, pgx.ErrTxClosed).Tx().LargeObjects()
+	}
+	return t.Tx.LargeObjects()
+}

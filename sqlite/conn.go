@@ -1,0 +1,114 @@
+package sqlite
+
+import (
+	"context"
+	"database/sql/driver"
+	"errors"
+	"reflect"
+	"sync"
+	"time"
+
+	"modernc.org/libc"
+	"modernc.org/sqlite"
+	sqlite3 "modernc.org/sqlite/lib"
+
+	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+)
+
+type conn struct {
+	dialkit.Conn
+	path   string
+	handle uintptr // SQLite's own, or 0 if the driver hides it
+}
+
+// handleOf reads a private field, since the driver interrupts a query only up to its first row.
+func handleOf(raw driver.Conn) uintptr {
+	if v := reflect.Indirect(reflect.ValueOf(raw)); v.Kind() == reflect.Struct {
+		if db := v.FieldByName("db"); db.Kind() == reflect.Uintptr {
+			return uintptr(db.Uint())
+		}
+	}
+	return 0
+}
+
+// interrupt is safe until the connection is closed, which the pool does after it.
+func (c *conn) interrupt() {
+	if c.handle != 0 {
+		tls := libc.NewTLS()
+		defer tls.Close()
+		sqlite3.Xsqlite3_interrupt(tls, c.handle)
+	}
+}
+
+// useWAL tries again by itself, since of two connections that switch a new file
+// at once SQLite fails one without waiting.
+func (c *conn) useWAL(ctx context.Context) error {
+	for {
+		err := c.Run(ctx, "PRAGMA journal_mode = WAL")
+		if busy, ok := errors.AsType[*sqlite.Error](err); !ok || busy.Code()&0xff != sqlite3.SQLITE_BUSY {
+			return err
+		}
+		time.Sleep(time.Millisecond)
+	}
+}
+
+func (c *conn) Traits() sqlbridge.Traits { return sqlbridge.Traits{Keeper: c, Interrupt: c.interrupt} }
+
+func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }
+func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSession(ctx, c) }
+
+// InTx relies on BEGIN, which fails inside a transaction and waits for nothing.
+func (c *conn) InTx(context.Context) bool {
+	c.Suspect = c.Suspect && c.Run(context.Background(), "BEGIN; ROLLBACK") != nil
+	return c.Suspect
+}
+
+func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	raw, err := c.DriverConn.BeginTx(ctx, opts)
+	if err != nil {
+		c.Suspect = true
+		return nil, err
+	}
+	return tx{raw, c}, nil
+}
+
+// A tx has its session looked at if it fails to end.
+type tx struct {
+	raw  driver.Tx
+	conn *conn
+}
+
+func (t tx) Commit() error   { return t.ended(t.raw.Commit()) }
+func (t tx) Rollback() error { return t.ended(t.raw.Rollback()) }
+
+func (t tx) ended(err error) error {
+	t.conn.Suspect = t.conn.Suspect || err != nil
+	return err
+}
+
+func (c *conn) Tidy(ctx context.Context) error {
+	if c.InTx(ctx) {
+		return errors.New("a transaction was left open")
+	}
+	return c.Clear(ctx)
+}
+
+// closing holds a channel for each file that a connection is being closed to.
+var closing sync.Map
+
+// Close waits for other closes of the same file. The last connection moves the
+// write-ahead log into the file, but two that close at once each see the other.
+func (c *conn) Close() error {
+	done := make(chan struct{})
+	for {
+		other, busy := closing.LoadOrStore(c.path, done)
+		if !busy {
+			break
+		}
+		<-other.(chan struct{})
+	}
+	defer close(done)
+	defer closing.Delete(c.path)
+	return c.DriverConn.Close()
+}

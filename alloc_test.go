@@ -6,6 +6,7 @@ package connectionpool_test
 
 import (
 	"context"
+	"database/sql/driver"
 	"io"
 	"log/slog"
 	"testing"
@@ -32,4 +33,20 @@ func TestAcquireAndReleaseDoNotAllocate(t *testing.T) {
 			}))
 		})
 	}
+}
+
+type freeConn struct{ driver.Conn }
+
+func (freeConn) Close() error { return nil }
+
+func TestSharesDoNotAllocate(t *testing.T) {
+	pool, err := cp.New(cp.DialerFunc(func(context.Context, cp.Details) (driver.Conn, error) { return freeConn{}, nil }), cp.Config{MaxConnections: 2, Reserve: 1})
+	if !assert.NoError(t, err) {
+		return
+	}
+	defer pool.Close()
+	ping := func() { assert.NoError(t, pool.Ping(bg, alice, "a")) }
+	without := testing.AllocsPerRun(1000, ping)
+	pool.SetShares(func(context.Context, cp.Details) cp.Share { return cp.Share{Group: "g", Weight: 2, Max: 1} })
+	assert.Equal(t, without, testing.AllocsPerRun(1000, ping))
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"sync/atomic"
 	"testing"
 
 	"github.com/DATA-DOG/go-sqlmock"
@@ -14,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
 func TestDriverDialerRefusesBadInput(t *testing.T) {
@@ -80,4 +82,53 @@ func TestDriverDialerMasksThePasswordInErrors(t *testing.T) {
 	_, err = dialer.Dial(bg, cp.Details{Auth: cp.Auth{User: "u", Password: "p@ss word/1"}})
 	require.ErrorIs(t, err, errBoom)
 	require.EqualError(t, err, "boom: cannot reach db://u:[redacted]@host")
+}
+
+// An owningDriver's connectors must be closed, and not before their connections.
+type owningDriver struct{ open *atomic.Int32 }
+
+var openConnectors atomic.Int32
+
+func init() { sql.Register("owning", owningDriver{&openConnectors}) }
+
+func (owningDriver) Open(string) (driver.Conn, error) { return nil, errors.ErrUnsupported }
+
+func (d owningDriver) OpenConnector(dsn string) (driver.Connector, error) {
+	d.open.Add(1)
+	return owningConnector{d, dsn}, nil
+}
+
+type owningConnector struct {
+	driver owningDriver
+	dsn    string
+}
+
+func (c owningConnector) Driver() driver.Driver { return c.driver }
+
+func (c owningConnector) Close() error {
+	c.driver.open.Add(-1)
+	return nil
+}
+
+func (c owningConnector) Connect(ctx context.Context) (driver.Conn, error) {
+	if c.dsn == "refused" {
+		return nil, errBoom
+	}
+	return fakeDialer(new(fake.Server), fullDriver).Dial(ctx, cp.Details{})
+}
+
+func TestFaultConnectorIsClosedWithItsConnection(t *testing.T) {
+	dialer, err := cp.DriverDialer("owning", func(d cp.Details) string { return d.Database })
+	require.NoError(t, err)
+	pool, err := cp.New(dialer, cp.Config{MaxConnections: 1})
+	require.NoError(t, err)
+	require.ErrorIs(t, pool.Ping(bg, alice, "refused"), errBoom)
+	require.NoError(t, pool.Ping(bg, alice, "a"))
+	require.NoError(t, pool.WithConnection(bg, alice, "b", func(conn *sql.Conn) error {
+		assert.IsType(t, fake.Full{}, unwrap(t, conn))
+		return nil
+	}))
+	assert.EqualValues(t, 1, openConnectors.Load())
+	require.NoError(t, pool.Close())
+	assert.Zero(t, openConnectors.Load())
 }

@@ -9,6 +9,8 @@ import (
 	"database/sql/driver"
 	"fmt"
 	"io"
+	"os"
+	"os/exec"
 	"sync"
 	"testing"
 	"time"
@@ -308,6 +310,37 @@ func TestFaultPanicsBecomeErrors(t *testing.T) {
 		require.ErrorContains(t, tx.QueryRow("q", panickyValuer{}).Scan(), "bad value")
 		require.NoError(t, tx.Rollback())
 		assert.Equal(t, 4, p.nextID("a"), "each cost its connection")
+	})
+}
+
+// database/sql hangs for ever on its own lock here, which would stop fake time.
+func TestFaultScannerPanicsInQueryRow(t *testing.T) {
+	if os.Getenv("SCANNER_PANICS") == "" { // so a process of its own takes those goroutines with it
+		child := exec.Command(os.Args[0], "-test.run=^TestFaultScannerPanicsInQueryRow$")
+		child.Env = append(os.Environ(), "SCANNER_PANICS=1")
+		out, _ := child.CombinedOutput()
+		assert.Contains(t, string(out), "served again: <nil>")
+		return
+	}
+	pool, err := cp.New(fakeDialer(new(fake.Server), fullDriver), cp.Config{MaxConnections: 1})
+	require.NoError(t, err)
+	row := pool.QueryRow(within(t, 50*ms), alice, "a", "q")
+	go func() {
+		defer func() { _ = recover() }()
+		_ = row.Scan(panickyScanner{}, new(int), new(any))
+	}()
+	fmt.Println("served again:", pool.Ping(within(t, 10*time.Second), alice, "a"))
+}
+
+func TestFaultBareBeginOnAnyDriver(t *testing.T) {
+	poolScript(t, minimalDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
+		for _, begin := range []string{"BEGIN", "begin work;", "START TRANSACTION READ ONLY", "/* x */ BEGIN IMMEDIATE"} {
+			require.ErrorContains(t, p.exec(bg, "a", begin), "use Begin, or WithDB")
+		}
+		assert.Zero(t, p.server.Count(op{Name: "exec"}))
+		for _, whole := range []string{"BEGIN; DELETE FROM t; COMMIT", "BEGIN proc(); END;", "BEGIN NOT ATOMIC END", "START SLAVE"} {
+			require.NoError(t, p.exec(bg, "a", whole))
+		}
 	})
 }
 

@@ -267,7 +267,7 @@ func poolScript(t *testing.T, kind driverKind, cfg cp.Config, test func(*testing
 	synctest.Test(t, func(t *testing.T) {
 		p := &poolRig{server: new(fake.Server), t: t, highest: cfg.MaxConnections}
 		var err error
-		p.ConnectionPool, err = cp.New(fakeDialer(p.server, kind), cfg)
+		p.ConnectionPool, err = cp.New(sharer{fakeDialer(p.server, kind)}, cfg)
 		require.NoError(t, err)
 		defer audit(t, p.server, &p.highest, p, func(key string) (func(), error) {
 			conn, err := p.Acquire(bg, alice, key)

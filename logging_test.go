@@ -97,6 +97,10 @@ func TestPasswordIsNeverShown(t *testing.T) {
 	})
 }
 
+func TestFmtShowsThePasswordOfAnUnexportedField(t *testing.T) {
+	assert.Contains(t, fmt.Sprint(struct{ auth cp.Auth }{alice}), alice.Password, "as the godoc warns")
+}
+
 // A writerFunc lets a test decide what a log handler's writes do.
 type writerFunc func()
 

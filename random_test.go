@@ -19,10 +19,14 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
 var seeds = flag.Int("seeds", 150, "how many seeds the random tests try")
+
+// Those that begin with A share connections, on a driver that can switch.
+var keys = []string{"a", "b", "c", "A1", "A2", "A3"}
 
 // dice may be thrown from any goroutine.
 type dice struct {
@@ -38,7 +42,7 @@ func (d *dice) n(n int) int {
 
 func (d *dice) oneIn(n int) bool                       { return d.n(n) == 0 }
 func (d *dice) upTo(limit time.Duration) time.Duration { return time.Duration(d.n(int(limit))) }
-func (d *dice) key() string                            { return string(rune('a' + d.n(6))) }
+func (d *dice) key() string                            { return keys[d.n(len(keys))] }
 
 func forSeeds(t *testing.T, test func(*testing.T, *dice)) {
 	for seed := range uint64(*seeds) {
@@ -58,6 +62,7 @@ func randomConfig(d *dice) cp.Config {
 		HealthCheckInterval: duration(100 * ms), CheckAfterIdle: duration(20 * ms),
 		MaxHoldTime: duration(200 * ms), LeakWarning: duration(50 * ms),
 	}
+	cfg.Reserve = size(cfg.MaxConnections - 1)
 	if cfg.LeakWarning > 0 || d.oneIn(4) {
 		cfg.Logger = slog.New(slog.NewTextHandler(io.Discard, &slog.HandlerOptions{Level: slog.Level(d.n(2) * int(slog.LevelDebug))}))
 	}
@@ -78,11 +83,13 @@ func unreliable(d *dice) fake.Script {
 			if d.oneIn(6) {
 				return []error{errBoom, errFull}[d.n(2)]
 			}
+		case o.Name == "switch" && d.oneIn(8):
+			return fmt.Errorf("%w: %w", lend.ErrRefused, errBoom)
 		case d.oneIn(15):
 			return []error{errBoom, driver.ErrBadConn}[d.n(2)]
 		}
 		// A call that blocks while another waits for database/sql's locks would stop fake time.
-		if o.Name == "dial" || o.Name == "ping" || o.Query == "slow" {
+		if o.Name == "dial" || o.Name == "ping" || o.Name == "switch" || o.Query == "slow" {
 			return fake.Take(d.upTo(20 * ms))(ctx)
 		}
 		return nil
@@ -160,14 +167,24 @@ func randomAction(ctx context.Context, t *testing.T, p *poolRig, d *dice) error 
 			return read(stmt.QueryRowContext(ctx))
 		},
 		func() error {
+			return p.WithDB(ctx, alice, db, func(own *sql.DB) error {
+				defer linger()
+				return read(own.QueryRow(query))
+			})
+		},
+		func() error {
 			// These may be refused, or wait for a slot that never comes free.
 			ctx, cancel := context.WithTimeout(ctx, 50*ms)
 			defer cancel()
-			switch d.n(3) {
+			switch d.n(4) {
 			case 0:
 				_ = p.SetMaxConnections(ctx, 1+d.n(p.highest))
 			case 1:
 				_ = p.SetMinConnections(ctx, alice, db, d.n(3))
+			case 2:
+				resume, _ := p.Suspend(ctx, db)
+				linger()
+				resume()
 			default:
 				return p.Drain(ctx, func(other cp.Details) bool { return other.Database == db })
 			}
@@ -179,7 +196,7 @@ func randomAction(ctx context.Context, t *testing.T, p *poolRig, d *dice) error 
 
 var expectedErrors = []error{
 	errBoom, driver.ErrBadConn, context.DeadlineExceeded, context.Canceled, sql.ErrTxDone,
-	cp.ErrPoolClosed, cp.ErrAcquireTimeout, cp.ErrPoolExhausted, cp.ErrOverloaded, cp.ErrHoldTimeout,
+	cp.ErrPoolClosed, cp.ErrAcquireTimeout, cp.ErrPoolExhausted, cp.ErrOverloaded, cp.ErrHoldTimeout, cp.ErrSuspended,
 }
 
 // checkBooks holds at any moment.
@@ -194,7 +211,9 @@ func checkBooks(t *testing.T, p *poolRig, cfg cp.Config) {
 	under(s.Pending, cfg.MaxPending)
 	under(s.Dialing, cfg.MaxConcurrentDials)
 	for _, each := range p.StatsByDetails() {
-		under(each.Open, cfg.MaxPerDetails)
+		if slices.Contains(keys, each.Database) { // the rest is sessions that a refused switch has left as nobody's
+			under(each.Open, cfg.MaxPerDetails)
+		}
 	}
 }
 
@@ -203,8 +222,13 @@ func checkBooks(t *testing.T, p *poolRig, cfg cp.Config) {
 func TestRandomActions(t *testing.T) {
 	forSeeds(t, func(t *testing.T, d *dice) {
 		cfg := randomConfig(d)
-		poolScript(t, []driverKind{fullDriver, minimalDriver}[d.n(2)], cfg, func(t *testing.T, p *poolRig) {
+		poolScript(t, []driverKind{fullDriver, minimalDriver, switchableDriver}[d.n(3)], cfg, func(t *testing.T, p *poolRig) {
 			p.server.Play(unreliable(d))
+			if d.oneIn(2) {
+				p.SetShares(func(context.Context, cp.Details) cp.Share {
+					return cp.Share{Group: []string{"", "x", "y"}[d.n(3)], Weight: d.n(4), Max: d.n(4)}
+				})
+			}
 			var callers sync.WaitGroup
 			for range 10 {
 				callers.Go(func() {
@@ -229,8 +253,9 @@ func TestRandomActions(t *testing.T) {
 			assert.Less(t, time.Since(began), time.Hour, "somebody was forgotten")
 
 			p.server.Play(nil)
-			for _, key := range "abcdef" {
-				_ = p.SetMinConnections(bg, alice, string(key), 0)
+			p.SetShares(nil)
+			for _, key := range keys {
+				_ = p.SetMinConnections(bg, alice, key, 0)
 			}
 			_ = p.Drain(bg, func(cp.Details) bool { return true })
 			pass(time.Second)

@@ -93,7 +93,9 @@ func (p *ConnectionPool) Stats() Stats { return p.manager.Stats() }
 
 // StatsByDetails says who is using the pool, those with the most connections
 // and then the most waiting callers first. Details that differ only in their
-// password or group have an entry each. It takes time in proportion to their number.
+// password or group have an entry each. Shared sessions that are nobody's, after a
+// switch was refused, are listed under the shared name. It takes time in proportion
+// to the number of entries.
 func (p *ConnectionPool) StatsByDetails() []DetailsStats {
 	census, _ := ask(p.manager.inbox, (*core).census)
 	all := make([]DetailsStats, len(census))

@@ -34,6 +34,15 @@ func (c *Conn) Ping(ctx context.Context) error {
 	return c.server.run(ctx, c.op("ping", ""))
 }
 
+// Switch gives c to another key.
+func (c *Conn) Switch(ctx context.Context, key string) error {
+	defer c.Hold()()
+	c.server.mu.Lock()
+	c.Key = key
+	c.server.mu.Unlock()
+	return c.server.run(ctx, c.op("switch", ""))
+}
+
 // Close must be called once.
 func (c *Conn) Close() error {
 	if c.closed.Swap(true) {

@@ -13,7 +13,7 @@ import (
 
 // An Op is a call on the server, as a Script sees it.
 type Op struct {
-	Name  string // dial, exec, query, prepare, begin, commit, rollback, ping, reset or close
+	Name  string // dial, switch, exec, query, prepare, begin, commit, rollback, ping, reset or close
 	Key   string
 	Conn  int // counted from 1, in the order of dialing
 	Query string

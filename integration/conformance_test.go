@@ -35,8 +35,9 @@ var (
 	mySQL = dialect{
 		create: "CREATE TABLE t (id int AUTO_INCREMENT PRIMARY KEY, name varchar(20) NOT NULL UNIQUE, price numeric(6,2), data blob)",
 		slow:   "SELECT SLEEP(60)",
-		// The driver sends one SET TRANSACTION for a level, which no variable shows.
-		isolation:     "SHOW SESSION STATUS LIKE 'Com_set_option'",
+		// That table lists a transaction once it has read, and is refreshed after 100 ms.
+		isolation: "SELECT count(*), SLEEP(0.12) FROM t; " +
+			"SELECT trx_isolation_level FROM information_schema.INNODB_TRX WHERE trx_mysql_thread_id = CONNECTION_ID()",
 		questionMarks: true,
 	}
 	sqliteSQL = dialect{

@@ -70,6 +70,8 @@ func bundledPostgres(t *testing.T) backend {
 func bundledMySQL(t *testing.T) backend {
 	server := maria.Get(t)
 	base, d := server.DSN()+"?parseTime=true&multiStatements=true", server.Tenant(t)
+	_, err := server.Admin.Exec("GRANT PROCESS ON *.* TO ?@'%'", d.Auth.User)
+	require.NoError(t, err)
 	dsn, err := testdb.MySQLDSN(base, d)
 	require.NoError(t, err)
 	dialer, err := mysql.NewDialer(base)

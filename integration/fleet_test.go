@@ -1,183 +1,169 @@
+//go:build unix
+
 package integration
 
 import (
-	"bufio"
-	"context"
-	"database/sql"
-	"encoding/json"
 	"fmt"
-	"io"
-	"os"
-	"os/exec"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/fleet"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
-	"github.com/connectionpool/connectionpool/mysql"
-	"github.com/connectionpool/connectionpool/postgres"
 )
 
-// With replicaEnv set, the test binary is one process of a fleet.
-const replicaEnv = "CONNECTIONPOOL_TEST_REPLICA"
+const budget = 20
 
-const replicas, replicaCap = 3, 8
-
-// A job is what a replica connects to: one of Postgres and MySQL.
-type job struct {
-	Postgres, MySQL string
-	Tenants         []cp.Details
+// A deployment is a fleet of real processes, seen by the server's own count.
+type deployment struct {
+	t        *testing.T
+	server   *testdb.Postgres
+	job      job
+	replicas map[string]*replica
 }
 
-// replicaMain prints a line once every caller has been served by every tenant. It
-// goes on until its input ends, so that the others face it all the while.
-func replicaMain(encoded string) int {
-	if err := runReplica(encoded); err != nil {
-		fmt.Fprintln(os.Stderr, "replica:", err)
-		return 1
-	}
-	return 0
-}
-
-func runReplica(encoded string) (err error) {
-	var j job
-	if err := json.Unmarshal([]byte(encoded), &j); err != nil {
-		return err
-	}
-	var dialer cp.Dialer
-	query := "SELECT current_database() FROM pg_sleep($1)"
-	if j.MySQL == "" {
-		dialer, err = postgres.NewDialer(j.Postgres)
-	} else {
-		query = "SELECT DATABASE() WHERE SLEEP(?) = 0"
-		dialer, err = mysql.NewDialer(j.MySQL)
-	}
-	if err != nil {
-		return err
-	}
-	pool, err := cp.New(dialer, cp.Config{MaxConnections: replicaCap, IdleTimeout: time.Second, AcquireTimeout: 3 * time.Minute})
-	if err != nil {
-		return err
-	}
-	defer pool.Close()
-
-	ctx, stop := context.WithCancelCause(context.Background())
-	defer stop(nil)
-	var progress sync.WaitGroup
-	for caller := range 12 {
-		progress.Add(1)
-		go func() {
-			for i := 1; ctx.Err() == nil; i++ {
-				if err := askDatabase(ctx, pool, j.Tenants[(caller+i)%len(j.Tenants)], query); err != nil {
-					stop(err)
-				} else if i == len(j.Tenants) {
-					progress.Done()
-				}
-			}
-		}()
-	}
-	go func() {
-		progress.Wait()
-		fmt.Println("served")
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		stop(nil)
-	}()
-	if <-ctx.Done(); context.Cause(ctx) != ctx.Err() { //nolint:errorlint // only stop(nil) makes them the same
-		return context.Cause(ctx)
-	}
-	return nil
-}
-
-func askDatabase(ctx context.Context, pool *cp.ConnectionPool, d cp.Details, query string) error {
-	return pool.WithTx(ctx, d.Auth, d.Database, nil, func(tx *sql.Tx) error {
-		var name string
-		if err := tx.QueryRow(query, 0.002).Scan(&name); err != nil || name == d.Database {
-			return err
-		}
-		return fmt.Errorf("asked %s and %s answered", d.Database, name)
-	})
-}
-
-// runFleet returns when every replica has made progress beside the others, and
-// none has seen an error. It calls watch just before it stops them.
-func runFleet(t *testing.T, j job, watch func()) {
-	encoded, err := json.Marshal(j)
-	require.NoError(t, err)
-	var outputs []io.Reader
-	for range replicas {
-		cmd := exec.CommandContext(t.Context(), os.Args[0])
-		cmd.Env, cmd.Stderr = append(os.Environ(), replicaEnv+"="+string(encoded)), os.Stderr
-		input, err := cmd.StdinPipe()
-		require.NoError(t, err)
-		output, err := cmd.StdoutPipe()
-		require.NoError(t, err)
-		require.NoError(t, cmd.Start())
-		defer func() {
-			assert.NoError(t, input.Close())
-			assert.NoError(t, cmd.Wait())
-		}()
-		outputs = append(outputs, output)
-	}
-	for _, output := range outputs {
-		line, _ := bufio.NewReader(output).ReadString('\n')
-		assert.Equal(t, "served\n", line)
-	}
-	watch()
-}
-
-func fleetTenants(t *testing.T, create func(cp.Details) error) (tenants []cp.Details) {
-	for i := range 3 {
-		d := cp.Details{Auth: cp.Auth{User: "fleet", Password: "fleet-secret"}, Database: fmt.Sprint("fleet", i)}
-		require.NoError(t, create(d))
-		tenants = append(tenants, d)
-	}
-	return tenants
-}
-
-func TestFleetOverrunsPostgreSQL(t *testing.T) {
-	server := testdb.Own(t, testdb.StartPostgres, "max_connections=14", "superuser_reserved_connections=1")
-	runFleet(t, job{Postgres: server.ConnString(), Tenants: fleetTenants(t, server.Create)}, func() {
-		assert.Regexp(t, "too many clients|slots are reserved", server.Log())
-	})
-}
-
-func TestFleetOverrunsMariaDB(t *testing.T) {
-	server := testdb.Own(t, testdb.StartMariaDB, "max-connections=13")
-	runFleet(t, job{MySQL: server.DSN(), Tenants: fleetTenants(t, server.Create)}, func() {
-		var refused int
-		require.NoError(t, server.Admin.QueryRow("SHOW GLOBAL STATUS LIKE 'Connection_errors_max_connections'").Scan(new(string), &refused))
-		assert.Positive(t, refused)
-	})
-}
-
-func TestFleetThroughPgBouncer(t *testing.T) {
-	const fleetCap = 6
+func deploy(t *testing.T, control string) *deployment {
 	server := testdb.Own(t, testdb.StartPostgres)
-	tenants := fleetTenants(t, server.Create)
-	bouncer, err := server.StartPgBouncer(tenants[0].Auth, fmt.Sprint("max_user_connections=", fleetCap), "default_pool_size=2")
-	testdb.Require(t, err)
-	defer bouncer.Stop()
-	runFleet(t, job{Postgres: bouncer.ConnString() + " default_query_exec_mode=exec", Tenants: tenants}, func() {
-		sessions := server.Sessions(t, "fleet", "%")
-		assert.Positive(t, sessions)
-		assert.LessOrEqual(t, sessions, fleetCap)
+	j := job{Tenants: fleetTenants(t, server.Create)[:1], Cap: 30, Callers: 30, Sleep: 0.1}
+	if control == "" {
+		control = server.ConnString()
+	}
+	j.Fleet = fleet.Config{Name: "service", Budget: budget, ConnString: testdb.PostgresDSN(control, j.Tenants[0])}
+	d := &deployment{t, server, j, make(map[string]*replica)}
+
+	var sampler sync.WaitGroup
+	peak := 0
+	sampler.Go(func() {
+		for ; t.Context().Err() == nil; time.Sleep(5 * time.Millisecond) {
+			peak = max(peak, d.sessions("%"))
+		}
+	})
+	t.Cleanup(func() {
+		sampler.Wait()
+		assert.LessOrEqual(t, peak, budget, "the most sessions that the server has seen")
+	})
+	return d
+}
+
+// sessions returns 0 while the server is down.
+func (d *deployment) sessions(application string) (n int) {
+	_ = d.server.Admin.QueryRow("SELECT count(*) FROM pg_stat_activity WHERE usename = 'fleet' AND application_name LIKE $1", application).Scan(&n)
+	return n
+}
+
+func (d *deployment) start(name string) {
+	j := d.job
+	j.Postgres = d.server.ConnString() + " application_name=" + name
+	d.replicas[name] = startReplica(d.t, j)
+	await(d.t, 10*time.Second, name+" has a connection", func() bool { return d.sessions(name) > 0 })
+}
+
+func (d *deployment) remove(name string, how func(*replica)) {
+	how(d.replicas[name])
+	delete(d.replicas, name)
+}
+
+// settle waits until each has an equal part of what the control sessions and the two free slots leave.
+func (d *deployment) settle(after string) {
+	d.t.Helper()
+	room := budget - len(d.replicas) - 2
+	await(d.t, 30*time.Second, "shares are equal after "+after, func() bool {
+		sum := 0
+		for name, r := range d.replicas {
+			n := d.sessions(name)
+			if sum += n; n < room/len(d.replicas) || n != r.status().Cap {
+				return false
+			}
+		}
+		return sum == room
 	})
 }
 
-func TestPgBouncerAtItsClientLimitIsAFullServer(t *testing.T) {
-	d := pg.Get(t).Tenant(t)
-	bouncer, err := pg.Get(t).StartPgBouncer(d.Auth, "max_client_conn=1")
+func (d *deployment) awaitShrinking() {
+	for name, r := range d.replicas {
+		await(d.t, 10*time.Second, name+" shrinks", func() bool { return r.status().Cap == 1 })
+	}
+}
+
+func TestFleetOfProcesses(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, "")
+	for _, name := range []string{"a", "b", "c"} {
+		d.start(name)
+		d.settle("the start of " + name)
+	}
+
+	for _, name := range []string{"a", "b", "c"} {
+		d.start(name + "2")
+		d.remove(name, (*replica).stop)
+		time.Sleep(time.Second) // a deploy waits for each to be ready
+	}
+	d.settle("a rolling deploy")
+
+	d.remove("c2", (*replica).kill)
+	d.settle("kill -9")
+
+	paused := d.replicas["b2"]
+	require.NoError(t, paused.cmd.Process.Signal(syscall.SIGSTOP))
+	d.start("d")
+	time.Sleep(4 * time.Second) // in which the others would take its share
+	assert.Equal(t, 8, d.sessions("b2"))
+	require.NoError(t, paused.cmd.Process.Signal(syscall.SIGCONT))
+	d.settle("a pause")
+
+	_, err := d.server.Admin.Exec("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'connectionpool fleet'")
+	require.NoError(t, err)
+	d.awaitShrinking()
+	d.settle("the control sessions were killed")
+	for _, r := range d.replicas {
+		assert.Empty(t, r.status().Failure)
+	}
+
+	require.NoError(t, d.server.Restart())
+	d.settle("a restart")
+}
+
+// The data is on a server of its own, so that any failure would be the coordinating's.
+func TestFleetOutlivesAFailoverOfItsControlServer(t *testing.T) {
+	t.Parallel()
+	primary := testdb.Own(t, testdb.StartPostgres)
+	fleetTenants(t, primary.Create)
+	standby, err := primary.StartReplica()
 	testdb.Require(t, err)
-	defer bouncer.Stop()
-	dialer, err := postgres.NewDialer(bouncer.ConnString())
+	defer standby.Stop()
+	d := deploy(t, fmt.Sprintf("host=127.0.0.1,127.0.0.1 port=%d,%d sslmode=disable target_session_attrs=read-write", primary.Port, standby.Port))
+	d.start("a")
+	d.start("b")
+	d.settle("the start")
+
+	primary.Stop()
+	d.awaitShrinking()
+	require.NoError(t, standby.Promote())
+	d.settle("a failover")
+	d.remove("a", (*replica).stop)
+	d.remove("b", (*replica).stop)
+}
+
+// This is the overshoot that the manual describes, and its cure.
+func TestConnectionLimitStopsAPausedMembersOvershoot(t *testing.T) {
+	t.Parallel()
+	d := deploy(t, "")
+	_, err := d.server.Admin.Exec(fmt.Sprint("ALTER ROLE fleet CONNECTION LIMIT ", budget-1)) // a refused session shows for a moment
 	require.NoError(t, err)
-	conn, err := dialer.Dial(t.Context(), d)
+	d.start("a")
+	d.settle("the start")
+	require.NoError(t, d.replicas["a"].cmd.Process.Signal(syscall.SIGSTOP))
+	_, err = d.server.Admin.Exec("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'connectionpool fleet'")
 	require.NoError(t, err)
-	defer conn.Close()
-	_, err = dialer.Dial(t.Context(), d)
-	require.ErrorIs(t, err, cp.ErrServerFull)
+
+	d.start("b")
+	await(t, 30*time.Second, "b is given what a still uses", func() bool { return d.replicas["b"].status().Cap == 17 })
+	time.Sleep(time.Second)
+	assert.Equal(t, 17, d.sessions("a"))
+	assert.Contains(t, d.server.Log(), "too many connections for role")
+	assert.Empty(t, d.replicas["b"].status().Failure)
 }

@@ -87,7 +87,7 @@ func TestScopedTenantsShareSessionsAndNothingElse(t *testing.T) {
 				name := names[(caller+i*i)%len(names)]
 				var owner, setting string
 				const query = "SELECT owner, current_setting('app.tenant') FROM t"
-				var row pgx.Row = postgres.NewDB(s.pool.ConnectionPool, s.owner.Auth, name).QueryRow(t.Context(), query)
+				row := postgres.NewDB(s.pool.ConnectionPool, s.owner.Auth, name).QueryRow(t.Context(), query)
 				if assert.NoError(t, row.Scan(&owner, &setting)) {
 					assert.Equal(t, []string{name, name}, []string{owner, setting})
 				}

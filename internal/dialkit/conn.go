@@ -121,7 +121,7 @@ func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driv
 }
 
 // Resume is the driver's own check.
-func (c *Conn) Resume(ctx context.Context) error { return c.DriverConn.ResetSession(ctx) }
+func (c *Conn) Resume(ctx context.Context) error { return c.ResetSession(ctx) }
 
 // MaybeInTx implements [sqlbridge.Keeper].
 func (c *Conn) MaybeInTx() bool { return c.Suspect }
@@ -129,7 +129,7 @@ func (c *Conn) MaybeInTx() bool { return c.Suspect }
 // Condition implements [sqlbridge.Keeper].
 func (c *Conn) Condition() sqlbridge.Condition {
 	switch {
-	case !c.DriverConn.IsValid():
+	case !c.IsValid():
 		return sqlbridge.Lost
 	case c.Suspect || c.Reset != nil:
 		return sqlbridge.Cluttered

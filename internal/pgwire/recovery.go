@@ -137,15 +137,8 @@ func (w *Wire) Explain(err error) error {
 	if errors.Is(r.cause.Err(), context.Canceled) {
 		return context.Canceled
 	}
-	// With a context that has ended this does nothing but return pgx's own kind of timeout.
-	return timeout{[]error{r.cause.Err(), w.pg.WaitForNotification(r.cause)}}
+	return errTimeout
 }
-
-type timeout struct{ causes []error }
-
-func (t timeout) Error() string   { return "timeout: " + t.causes[0].Error() }
-func (t timeout) Unwrap() []error { return t.causes }
-func (timeout) SafeToRetry() bool { return false }
 
 // Recover waits until the statement that was cut short has stopped, and brings
 // pgx up to date. Its caller was told that it failed, so a transaction that it

@@ -1,0 +1,145 @@
+package fleet_test
+
+import (
+	"context"
+	"database/sql/driver"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"go.uber.org/goleak"
+
+	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/fleet"
+	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/link"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
+)
+
+var server = testdb.Shared[*testdb.Postgres]{Start: testdb.StartPostgres}
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(testdb.StopAfter(m, &server)) }
+
+// newPool is on a fake driver, since a fleet's pools may be on any.
+func newPool(t *testing.T) *cp.ConnectionPool {
+	data := new(fake.Server)
+	return dialertest.Open(t, cp.Details{}, 10, cp.DialerFunc(func(ctx context.Context, d cp.Details) (driver.Conn, error) {
+		c, err := data.Dial(ctx, d.Database)
+		return fake.NewMinimal(c), err
+	})).ConnectionPool
+}
+
+func newFleet(t *testing.T, budget int) (*testdb.Postgres, cp.Details, fleet.Config) {
+	pg := server.Get(t)
+	d := pg.Tenant(t)
+	return pg, d, fleet.Config{Name: t.Name() + ` 'with' "odd" text é`, Budget: budget, ConnString: testdb.PostgresDSN(pg.ConnString(), d)}
+}
+
+func join(t *testing.T, cfg fleet.Config) (*cp.ConnectionPool, *fleet.Member) {
+	pool := newPool(t)
+	m, err := fleet.Join(dialertest.Within(t, 10*time.Second), pool, cfg)
+	require.NoError(t, err)
+	t.Cleanup(func() { assert.NoError(t, m.Close()) })
+	return pool, m
+}
+
+func locks(t *testing.T, pg *testdb.Postgres, d cp.Details) (slots int) {
+	require.NoError(t, pg.Admin.QueryRow(`SELECT count(*) FROM pg_locks JOIN pg_stat_activity USING (pid)
+		WHERE locktype = 'advisory' AND mode = 'ExclusiveLock' AND usename = $1`, d.Auth.User).Scan(&slots))
+	return slots
+}
+
+func TestLocksFollowTheCap(t *testing.T) {
+	t.Parallel()
+	pg, d, cfg := newFleet(t, 20)
+	pool, m := join(t, cfg)
+	assert.Equal(t, 1, pool.MaxConnections())
+	assert.Equal(t, 2, locks(t, pg, d))
+
+	dialertest.Wrap(t, pool, cp.Details{}).Warm(4)
+	assert.Equal(t, pool.MaxConnections()+1, locks(t, pg, d))
+	report, _ := export.FleetOf(pool)
+	assert.Equal(t, cfg.Name, report.Name)
+	assert.Equal(t, 1, report.Members)
+	dialertest.Eventually(t, "an idle member keeps one", func() bool { return locks(t, pg, d) == 2 })
+
+	require.NoError(t, m.Close())
+	require.ErrorIs(t, pool.Ping(t.Context(), cp.Auth{}, ""), cp.ErrPoolClosed)
+	assert.Zero(t, pg.Sessions(t, d.Auth.User, "%"))
+	_, reported := export.FleetOf(pool)
+	assert.False(t, reported)
+}
+
+func TestAMemberEndsTheSessionThatItsLinkHasLeftBehind(t *testing.T) {
+	t.Parallel()
+	pg, d, cfg := newFleet(t, 20)
+	nat, err := link.New(pg.Addr())
+	require.NoError(t, err)
+	defer nat.Stop()
+	cfg.ConnString = testdb.PostgresDSN(testdb.PostgresConnString(nat.Port()), d)
+	pool, m := join(t, cfg)
+	defer m.Close()
+	session := func() (pids string) {
+		require.NoError(t, pg.Admin.QueryRow("SELECT coalesce(string_agg(pid::text, ' '), '') FROM pg_stat_activity WHERE usename = $1", d.Auth.User).Scan(&pids))
+		return pids
+	}
+	first := session()
+
+	nat.Forget()
+	require.NoError(t, pool.Ping(dialertest.Within(t, time.Second), cp.Auth{}, ""), "no call waits for the control session")
+	require.Eventually(t, func() bool {
+		return session() != first && pg.Sessions(t, d.Auth.User, "%") == 1 && locks(t, pg, d) >= 2
+	}, 20*time.Second, 20*time.Millisecond)
+}
+
+func TestBadInput(t *testing.T) {
+	t.Parallel()
+	pg, d, good := newFleet(t, 3)
+	member, _ := join(t, good)
+	wrong, elsewhere := d, pg.Tenant(t)
+	wrong.Auth.Password = "wrong-" + d.Auth.Password
+	bouncer, err := pg.StartPgBouncer(d.Auth)
+	testdb.Require(t, err)
+	defer bouncer.Stop()
+
+	for cause, edit := range map[string]func(*fleet.Config){
+		"the name is empty":                         func(c *fleet.Config) { c.Name = "" },
+		"the budget is 1, and one member needs 2":   func(c *fleet.Config) { c.Budget = 1 },
+		"must be at most":                           func(c *fleet.Config) { c.Budget = 1 << 30 },
+		"the connection string is empty":            func(c *fleet.Config) { c.ConnString = "" },
+		"malformed connection string":               func(c *fleet.Config) { c.ConnString = "jdbc:postgres://u:" + d.Auth.Password + "@127.0.0.1/db" },
+		"password authentication failed":            func(c *fleet.Config) { c.ConnString = testdb.PostgresDSN(pg.ConnString(), wrong) },
+		"goes through a pooler":                     func(c *fleet.Config) { c.ConnString = testdb.PostgresDSN(bouncer.ConnString(), d) },
+		"in another database":                       func(c *fleet.Config) { c.ConnString = testdb.PostgresDSN(pg.ConnString(), elsewhere) },
+		"the budget: this one has 9, and another 3": func(c *fleet.Config) { c.Budget = 9 },
+		"no room for another member":                func(*fleet.Config) {},
+	} {
+		cfg, pool := good, newPool(t)
+		edit(&cfg)
+		_, err := fleet.Join(dialertest.Within(t, 2*time.Second), pool, cfg)
+		require.ErrorContains(t, err, cause)
+		assert.NotContains(t, fmt.Sprintf("%v %#v", err, err), d.Auth.Password)
+		assert.Equal(t, 10, pool.MaxConnections())
+	}
+	assert.Equal(t, 2, locks(t, pg, d), "the member is not disturbed")
+
+	closed := newPool(t)
+	require.NoError(t, closed.Close())
+	for cause, pool := range map[string]*cp.ConnectionPool{"the pool is nil": nil, "a member of a fleet already": member, "pool is closed": closed} {
+		_, err := fleet.Join(t.Context(), pool, good)
+		require.ErrorContains(t, err, cause)
+	}
+}
+
+func TestFleetsOfOtherNamesAreApart(t *testing.T) {
+	t.Parallel()
+	pg, d, cfg := newFleet(t, 2)
+	join(t, cfg)
+	cfg.Name += "2"
+	join(t, cfg)
+	assert.Equal(t, 4, locks(t, pg, d))
+}

@@ -1,0 +1,35 @@
+package pgwire
+
+import (
+	"cmp"
+	"context"
+	"net"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+// errTimeout is pgx's error for a deadline, which [pgconn.Timeout] knows. Its type
+// is private, so it is had by letting pgx time out on a pipe.
+var errTimeout = func() error {
+	near, far := net.Pipe()
+	defer near.Close()
+	defer far.Close()
+	pg, err := pgconn.Construct(&pgconn.HijackedConn{Conn: near, Config: &pgconn.Config{
+		BuildFrontend: pgproto3.NewFrontend,
+		BuildContextWatcherHandler: func(*pgconn.PgConn) ctxwatch.Handler {
+			return &pgconn.DeadlineContextWatcherHandler{Conn: near}
+		},
+	}})
+	if err != nil || near.SetDeadline(time.Unix(1, 0)) != nil {
+		return context.DeadlineExceeded
+	}
+	return cmp.Or(pg.WaitForNotification(justEnded{context.Background()}), context.DeadlineExceeded)
+}()
+
+// justEnded looks to pgx as if its deadline had passed during the call.
+type justEnded struct{ context.Context }
+
+func (justEnded) Err() error { return context.DeadlineExceeded }

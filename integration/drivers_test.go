@@ -1,11 +1,13 @@
 package integration
 
 import (
+	"crypto/rand"
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	_ "github.com/lib/pq"
@@ -41,7 +43,10 @@ type backend struct {
 	dialer          cp.Dialer
 	details         cp.Details
 	other           cp.Details // another tenant, to cause evictions
+	newTenant       func(testing.TB) cp.Details
 }
+
+var bundled = map[string]func(*testing.T) backend{"postgres": bundledPostgres, "mysql": bundledMySQL, "sqlite": bundledSQLite}
 
 func (b backend) viaDriverDialer(t *testing.T, dsn func(cp.Details) string) backend {
 	var err error
@@ -54,7 +59,7 @@ func (b backend) viaDriverDialer(t *testing.T, dsn func(cp.Details) string) back
 func postgresDriver(name string) func(*testing.T) backend {
 	return func(t *testing.T) backend {
 		server := pg.Get(t)
-		b := backend{dialect: postgresSQL, driverName: name, details: server.Tenant(t), other: server.Tenant(t)}
+		b := backend{dialect: postgresSQL, driverName: name, details: server.Tenant(t), other: server.Tenant(t), newTenant: server.Tenant}
 		return b.viaDriverDialer(t, func(d cp.Details) string { return testdb.PostgresDSN(server.ConnString(), d) })
 	}
 }
@@ -76,13 +81,14 @@ func bundledMySQL(t *testing.T) backend {
 	require.NoError(t, err)
 	dialer, err := mysql.NewDialer(base)
 	require.NoError(t, err)
-	return backend{mySQL, "mysql", dsn, dialer, d, server.Tenant(t)}
+	return backend{mySQL, "mysql", dsn, dialer, d, server.Tenant(t), server.Tenant}
 }
 
 func sqliteDriver(name string) func(*testing.T) backend {
 	return func(t *testing.T) backend {
 		dir := t.TempDir()
 		b := backend{dialect: sqliteSQL, driverName: name, details: cp.Details{Database: "acme"}, other: cp.Details{Database: "other"}}
+		b.newTenant = func(testing.TB) cp.Details { return cp.Details{Database: strings.ToLower(rand.Text())} }
 		return b.viaDriverDialer(t, func(d cp.Details) string { return filepath.Join(dir, d.Database+".db") })
 	}
 }

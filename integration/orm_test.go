@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/jmoiron/sqlx"
 	"github.com/stretchr/testify/assert"
@@ -16,14 +17,13 @@ import (
 	"gorm.io/gorm"
 	"gorm.io/gorm/logger"
 
+	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 )
 
 // withCapOfOne runs test on each bundled dialer. evict takes the only connection away.
 func withCapOfOne(t *testing.T, test func(t *testing.T, b backend, db *sql.DB, evict func())) {
-	for name, open := range map[string]func(*testing.T) backend{
-		"postgres": bundledPostgres, "mysql": bundledMySQL, "sqlite": bundledSQLite,
-	} {
+	for name, open := range bundled {
 		t.Run(name, func(t *testing.T) {
 			b := open(t)
 			p := dialertest.Open(t, b.details, 1, b.dialer)
@@ -90,8 +90,8 @@ func TestSQLC(t *testing.T) {
 type (
 	Customer struct {
 		ID     uint
-		Name   string `gorm:"size:40;index"`
-		Orders []Order
+		Name   string  `gorm:"size:40;index"`
+		Orders []Order `gorm:"constraint:OnDelete:CASCADE"`
 	}
 	Order struct{ ID, CustomerID, Amount uint }
 
@@ -105,15 +105,34 @@ type (
 
 func (laterCustomer) TableName() string { return "customers" }
 
+func openGORM(b backend, db *sql.DB, prepare bool) (*gorm.DB, error) {
+	return gorm.Open(map[string]gorm.Dialector{
+		"pgx":    gormpostgres.New(gormpostgres.Config{Conn: db}),
+		"mysql":  gormmysql.New(gormmysql.Config{Conn: db}),
+		"sqlite": gormsqlite.New(gormsqlite.Config{Conn: db}),
+	}[b.driverName], &gorm.Config{PrepareStmt: prepare, Logger: logger.Discard})
+}
+
+// GORM has the transaction wait for another call's prepare, which waits for the transaction's connection.
+func TestGORMsPrepareStmtStallsATransactionUntilAcquireTimeout(t *testing.T) {
+	b := bundledSQLite(t)
+	p := dialertest.OpenWith(t, b.details, cp.Config{MaxConnections: 1, AcquireTimeout: time.Second}, b.dialer)
+	orm, err := openGORM(b, p.View(), true)
+	require.NoError(t, err)
+	outside := make(chan error, 1)
+	_ = orm.Transaction(func(tx *gorm.DB) error {
+		go func() { outside <- orm.Exec("SELECT 1").Error }()
+		dialertest.Eventually(t, "the other call waits", func() bool { return p.Stats().Pending == 1 })
+		return tx.Exec("SELECT 1").Error
+	})
+	require.ErrorIs(t, <-outside, cp.ErrAcquireTimeout)
+}
+
 func TestGORM(t *testing.T) {
 	for _, prepare := range []bool{false, true} {
 		t.Run(fmt.Sprint("PrepareStmt=", prepare), func(t *testing.T) {
 			withCapOfOne(t, func(t *testing.T, b backend, db *sql.DB, evict func()) {
-				orm, err := gorm.Open(map[string]gorm.Dialector{
-					"pgx":    gormpostgres.New(gormpostgres.Config{Conn: db}),
-					"mysql":  gormmysql.New(gormmysql.Config{Conn: db}),
-					"sqlite": gormsqlite.New(gormsqlite.Config{Conn: db}),
-				}[b.driverName], &gorm.Config{PrepareStmt: prepare, Logger: logger.Discard})
+				orm, err := openGORM(b, db, prepare)
 				require.NoError(t, err)
 				exerciseGORM(t, orm, evict)
 			})

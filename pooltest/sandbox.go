@@ -26,6 +26,8 @@ const roomy = 1000
 //   - While a transaction is open, other calls for its details wait for it.
 //   - Rows are read into memory before they are returned.
 //   - Transaction options are ignored, and deferred constraints never checked.
+//   - SET LOCAL lasts past a commit. That can hide a missing tenant in a test of
+//     row-level security, unless the tenant is set by a postgres.Scope.
 //   - A cancelled statement has a second to finish, or the connection is lost.
 //   - On MySQL and MariaDB, DDL commits, which fails the test. Migrate beforehand.
 //   - On SQLite, a test that writes to a file waits for any other that has.

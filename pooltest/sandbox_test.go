@@ -215,3 +215,16 @@ func TestLossIsReported(t *testing.T) {
 		assert.Contains(t, w.told[0], "is lost")
 	})
 }
+
+// The godoc warns of this, since a test of row-level security may pass by it.
+func TestSetLocalLastsPastACommit(t *testing.T) {
+	dialer, err := postgres.NewDialer(pg.Get(t).ConnString())
+	require.NoError(t, err)
+	d := pg.Get(t).Tenant(t)
+	pool := database{dialer: dialer, details: d}.sandbox(t)
+	require.NoError(t, pool.WithTx(t.Context(), d.Auth, d.Database, nil, func(tx *sql.Tx) error {
+		_, err := tx.Exec("SET LOCAL app.tenant = 'acme'")
+		return err
+	}))
+	assert.Equal(t, "acme", pool.Text("SELECT current_setting('app.tenant')"))
+}

@@ -1,0 +1,5 @@
+CREATE TABLE items (
+    id    bigserial PRIMARY KEY,
+    name  text NOT NULL UNIQUE,
+    price integer NOT NULL
+);

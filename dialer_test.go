@@ -16,6 +16,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 )
 
 func TestDriverDialerRefusesBadInput(t *testing.T) {
@@ -114,7 +115,7 @@ func (c owningConnector) Connect(ctx context.Context) (driver.Conn, error) {
 	if c.dsn == "refused" {
 		return nil, errBoom
 	}
-	return fakeDialer(new(fake.Server), fullDriver).Dial(ctx, cp.Details{})
+	return fakedialer.New(new(fake.Server), fullDriver).Dial(ctx, cp.Details{})
 }
 
 func TestFaultConnectorIsClosedWithItsConnection(t *testing.T) {

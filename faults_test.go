@@ -20,6 +20,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 )
 
 func TestFaultCancelledAsItIsGranted(t *testing.T) {
@@ -322,7 +323,7 @@ func TestFaultScannerPanicsInQueryRow(t *testing.T) {
 		assert.Contains(t, string(out), "served again: <nil>")
 		return
 	}
-	pool, err := cp.New(fakeDialer(new(fake.Server), fullDriver), cp.Config{MaxConnections: 1})
+	pool, err := cp.New(fakedialer.New(new(fake.Server), fullDriver), cp.Config{MaxConnections: 1})
 	require.NoError(t, err)
 	row := pool.QueryRow(within(t, 50*ms), alice, "a", "q")
 	go func() {

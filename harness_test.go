@@ -3,7 +3,6 @@ package connectionpool_test
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"sync"
@@ -18,6 +17,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
@@ -246,20 +246,9 @@ type poolRig struct {
 	highest int
 }
 
-type driverKind func(*fake.Conn) driver.Conn
+type driverKind = fakedialer.Kind
 
-func fullDriver(c *fake.Conn) driver.Conn    { return fake.Full{Minimal: fake.NewMinimal(c)} }
-func minimalDriver(c *fake.Conn) driver.Conn { return fake.NewMinimal(c) }
-
-func fakeDialer(server *fake.Server, kind driverKind) cp.Dialer {
-	return cp.DialerFunc(func(ctx context.Context, d cp.Details) (driver.Conn, error) {
-		c, err := server.Dial(ctx, d.Database)
-		if err != nil {
-			return nil, err
-		}
-		return kind(c), nil
-	})
-}
+var fullDriver, minimalDriver, switchableDriver driverKind = fakedialer.Full, fakedialer.Minimal, fakedialer.Switchable
 
 // poolScript is script for a ConnectionPool.
 func poolScript(t *testing.T, kind driverKind, cfg cp.Config, test func(*testing.T, *poolRig)) {
@@ -267,7 +256,7 @@ func poolScript(t *testing.T, kind driverKind, cfg cp.Config, test func(*testing
 	synctest.Test(t, func(t *testing.T) {
 		p := &poolRig{server: new(fake.Server), t: t, highest: cfg.MaxConnections}
 		var err error
-		p.ConnectionPool, err = cp.New(sharer{fakeDialer(p.server, kind)}, cfg)
+		p.ConnectionPool, err = cp.New(fakedialer.New(p.server, kind), cfg)
 		require.NoError(t, err)
 		defer audit(t, p.server, &p.highest, p, func(key string) (func(), error) {
 			conn, err := p.Acquire(bg, alice, key)

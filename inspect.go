@@ -68,6 +68,13 @@ func (in insider) Start(ctx context.Context, user, password, database string, d 
 
 func (in insider) RecordCallSites() { in.pool.manager.stacks.Store(true) }
 
+func (in insider) Waits() inside.Waits {
+	if waits, running := ask(in.pool.manager.inbox, func(s *core) inside.Waits { return s.allWaits }); running {
+		return waits
+	}
+	return in.pool.manager.final.waits
+}
+
 func (in insider) Tenants() []inside.Tenant {
 	census, _ := ask(in.pool.manager.inbox, (*core).census)
 	all := make([]inside.Tenant, len(census))

@@ -10,6 +10,7 @@ import (
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/fair"
+	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
@@ -84,6 +85,7 @@ type core struct {
 	policy   *fair.Policy
 	memory   fair.Memory
 	tally
+	allWaits inside.Waits
 
 	tenants list.List[tenant]
 	slots   list.List[slot]

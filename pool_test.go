@@ -15,6 +15,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 	"github.com/connectionpool/connectionpool/mocks"
 )
 
@@ -40,7 +41,7 @@ func TestNewRefusesBadInput(t *testing.T) {
 
 func TestThePasswordIsPartOfTheKey(t *testing.T) {
 	right, wrong := cp.Details{Auth: alice, Database: "a"}, cp.Details{Auth: cp.Auth{User: "alice", Password: "nope"}, Database: "a"}
-	conn, err := fakeDialer(new(fake.Server), fullDriver).Dial(bg, right)
+	conn, err := fakedialer.New(new(fake.Server), fullDriver).Dial(bg, right)
 	require.NoError(t, err)
 	dialer := mocks.NewMockDialer(gomock.NewController(t))
 	dialer.EXPECT().Dial(gomock.Any(), right).Return(conn, nil)

@@ -94,6 +94,7 @@ func (w *waiter) dequeue(waitedUntil alarm.Instant) {
 	}
 	w.link.Remove()
 	w.tenant = nil
+	t.core.allWaits.Add(t.core.clock.Now() - w.since)
 	for _, n := range t.tallies {
 		n.pending--
 		if waitedUntil > w.since {
@@ -128,9 +129,13 @@ func (w *waiter) refuse(reason refusalReason) {
 // leave handles a caller whose context has ended. If it has been answered
 // meanwhile, it gives the connection back itself.
 func (w *waiter) leave() {
-	if w.link.Linked() {
-		w.refuse(refusedCanceled)
+	if !w.link.Linked() {
+		return
 	}
+	if s := w.tenant.core; s.clock.Now() >= w.caller.deadline {
+		s.allWaits.Deadlines++
+	}
+	w.refuse(refusedCanceled)
 }
 
 func (t *tenant) refuseQueue(reason refusalReason) {

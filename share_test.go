@@ -14,6 +14,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 )
 
 type shareKey struct{}
@@ -26,7 +27,7 @@ func shareInContext(ctx context.Context, _ cp.Details) cp.Share {
 }
 
 func TestReserveMustBeBelowTheCap(t *testing.T) {
-	_, err := cp.New(fakeDialer(new(fake.Server), fullDriver), cp.Config{MaxConnections: 3, Reserve: 3})
+	_, err := cp.New(fakedialer.New(new(fake.Server), fullDriver), cp.Config{MaxConnections: 3, Reserve: 3})
 	require.ErrorContains(t, err, "Reserve is 3, and must be below MaxConnections, which is 3")
 }
 

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
 // closeTimeout is how long Close waits for code that it cannot cancel.
@@ -80,6 +82,7 @@ func (s *core) closeAll() {
 // remains is what is left of a manager that has stopped.
 type remains struct {
 	stats     Stats
+	waits     inside.Waits
 	closeErrs []error
 	sinks     []sink
 }
@@ -93,7 +96,7 @@ func (s *core) stop() remains {
 	for _, k := range s.audience.sinks {
 		k.Stop()
 	}
-	return remains{s.poolStats(), s.closeErrs, s.audience.sinks}
+	return remains{s.poolStats(), s.allWaits, s.closeErrs, s.audience.sinks}
 }
 
 // A stuckReport says what keeps the manager from stopping.

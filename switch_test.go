@@ -2,9 +2,7 @@ package connectionpool_test
 
 import (
 	"context"
-	"database/sql/driver"
 	"fmt"
-	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -15,32 +13,8 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/lend"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
-
-// A sharer's tenants share connections if their names begin with the same capital.
-type sharer struct{ cp.Dialer }
-
-func (sharer) Sharing() lend.Sharing[cp.Details] {
-	return func(d cp.Details) (cp.Details, bool, error) {
-		first := d.Database[:1]
-		return cp.Details{Auth: d.Auth, Database: first}, first != strings.ToLower(first), nil
-	}
-}
-
-type switchable struct {
-	fake.Full
-	conn *fake.Conn
-}
-
-func (c switchable) Traits() sqlbridge.Traits {
-	return sqlbridge.Traits{Switch: func(ctx context.Context, key any) error { return c.conn.Switch(ctx, key.(cp.Details).Database) }}
-}
-
-func switchableDriver(c *fake.Conn) driver.Conn {
-	return switchable{fake.Full{Minimal: fake.NewMinimal(c)}, c}
-}
 
 const switchTime = ms / 2
 

@@ -1,8 +1,6 @@
 package fleet_test
 
 import (
-	"context"
-	"database/sql/driver"
 	"fmt"
 	"testing"
 	"time"
@@ -16,6 +14,7 @@ import (
 	"github.com/connectionpool/connectionpool/internal/export"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 	"github.com/connectionpool/connectionpool/internal/testkit/link"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
@@ -26,11 +25,7 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(testdb.StopAfter(m, &server)
 
 // newPool is on a fake driver, since a fleet's pools may be on any.
 func newPool(t *testing.T) *cp.ConnectionPool {
-	data := new(fake.Server)
-	return dialertest.Open(t, cp.Details{}, 10, cp.DialerFunc(func(ctx context.Context, d cp.Details) (driver.Conn, error) {
-		c, err := data.Dial(ctx, d.Database)
-		return fake.NewMinimal(c), err
-	})).ConnectionPool
+	return dialertest.Open(t, cp.Details{}, 10, fakedialer.New(new(fake.Server), fakedialer.Minimal)).ConnectionPool
 }
 
 func newFleet(t *testing.T, budget int) (*testdb.Postgres, cp.Details, fleet.Config) {

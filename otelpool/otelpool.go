@@ -1,6 +1,6 @@
 // Package otelpool reports a connection pool to OpenTelemetry: the
 // db.client.connection.* metrics of the semantic conventions, and a span under
-// the caller's trace for each wait and each dial.
+// the caller's trace for each wait, dial and switch.
 package otelpool
 
 import (
@@ -18,6 +18,7 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
 const scope = "github.com/connectionpool/connectionpool/otelpool"
@@ -38,9 +39,9 @@ func WithMeterProvider(p metric.MeterProvider) Option { return func(c *config) {
 func WithTracerProvider(p trace.TracerProvider) Option { return func(c *config) { c.tracers = p } }
 
 // WithTenants adds connectionpool.tenant.* metrics with the attributes user.name
-// and db.namespace, for the limit tenants that have the most connections at each
-// collection. The rest are summed under the name "(other)". A limit below 1 adds
-// nothing.
+// and db.namespace, for at most limit tenants at each collection: by turns those
+// that hold the most connections and those with the most waiting callers. The rest
+// are summed under the name "(other)". A limit below 1 adds nothing.
 func WithTenants(limit int) Option { return func(c *config) { c.tenantLimit = limit } }
 
 // Instrument reports p, with name as its db.client.connection.pool.name, until
@@ -81,22 +82,26 @@ type recorder struct {
 }
 
 var spanNames = map[connectionpool.EventKind]string{
-	connectionpool.EventWait: "connectionpool.wait",
-	connectionpool.EventDial: "connectionpool.dial",
+	connectionpool.EventWait:   "connectionpool.wait",
+	connectionpool.EventDial:   "connectionpool.dial",
+	connectionpool.EventSwitch: "connectionpool.switch",
 }
 
 func newRecorder(meter metric.Meter, tracer trace.Tracer, poolName attribute.KeyValue) (*recorder, error) {
 	// The SDK's default buckets suit milliseconds, and these are seconds.
-	buckets := metric.WithExplicitBucketBoundaries(0.0001, 0.001, 0.005, 0.01, 0.05, 0.1, 0.5, 1, 5, 10, 30)
+	buckets := metric.WithExplicitBucketBoundaries(inside.WaitBounds()...)
 	wait, waitErr := dbconv.NewClientConnectionWaitTime(meter, buckets)
 	create, createErr := dbconv.NewClientConnectionCreateTime(meter, buckets)
 	use, useErr := dbconv.NewClientConnectionUseTime(meter, buckets)
+	switches, switchErr := meter.Float64Histogram("connectionpool.switch_time", buckets,
+		metric.WithUnit("s"), metric.WithDescription("The time it took to switch a session to another tenant."))
 	return &recorder{
 		histograms: map[connectionpool.EventKind]metric.Float64Histogram{
 			connectionpool.EventWait: wait.Inst(), connectionpool.EventDial: create.Inst(), connectionpool.EventUse: use.Inst(),
+			connectionpool.EventSwitch: switches,
 		},
 		tracer: tracer, poolName: poolName, attrs: metric.WithAttributes(poolName),
-	}, errors.Join(waitErr, createErr, useErr)
+	}, errors.Join(waitErr, createErr, useErr, switchErr)
 }
 
 func (r *recorder) record(ctx context.Context, e connectionpool.Event) {

@@ -2,7 +2,6 @@ package otelpool_test
 
 import (
 	"context"
-	"database/sql/driver"
 	"errors"
 	"strings"
 	"testing"
@@ -18,7 +17,9 @@ import (
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/export"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 	"github.com/connectionpool/connectionpool/otelpool"
 )
 
@@ -30,10 +31,7 @@ func slowPool(t *testing.T) *cp.ConnectionPool {
 	server.On(fake.Op{Name: "dial"}, fake.Take(2*time.Second))
 	server.On(fake.Op{Name: "dial", Key: "down"}, fake.Fail(errors.New("refused hunter2")))
 	server.On(fake.Op{Name: "exec"}, fake.Take(time.Second))
-	pool, err := cp.New(cp.DialerFunc(func(ctx context.Context, d cp.Details) (driver.Conn, error) {
-		c, err := server.Dial(ctx, d.Database)
-		return fake.NewMinimal(c), err
-	}), cp.Config{MaxConnections: 3, CheckAfterIdle: -1})
+	pool, err := cp.New(fakedialer.New(server, fakedialer.Minimal), cp.Config{MaxConnections: 3, CheckAfterIdle: -1})
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, pool.Close()) })
 	return pool
@@ -95,6 +93,49 @@ func TestMetricsFollowTheConventions(t *testing.T) {
 		after := collect(t, reader)
 		assert.NotContains(t, after, db+"limit {connection} main")
 		assert.Subset(t, after, map[string]float64{db + "use_time s count": 3})
+	})
+}
+
+func TestDeadlinesGroupsAndTheFleet(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		pool, reader := slowPool(t), sdkmetric.NewManualReader()
+		_, err := otelpool.Instrument("main", pool, otelpool.WithMeterProvider(sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader))))
+		require.NoError(t, err)
+		pool.SetShares(func(context.Context, cp.Details) cp.Share { return cp.Share{Group: "jobs"} })
+		member, _ := export.Enroll(pool, export.Fleet{Name: "billing", Budget: 40, Share: 3, Demand: 5, Members: 2})
+		defer member.End()
+
+		short, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		run(short, pool, "a")
+		long, cancel := context.WithTimeout(t.Context(), time.Hour)
+		time.AfterFunc(time.Second, cancel)
+		run(long, pool, "b")
+		time.Sleep(5 * time.Second)
+
+		assert.Subset(t, collect(t, reader), map[string]float64{
+			"db.client.connection.timeouts {timeout} main": 1, "connectionpool.refused {request} canceled main": 2,
+			"connectionpool.group.connection.count {connection} main idle jobs": 2, "connectionpool.group.pending_requests {request} main jobs": 0,
+			"connectionpool.fleet.share {connection} main billing": 3, "connectionpool.fleet.budget {connection} main billing": 40,
+			"connectionpool.fleet.demand {connection} main billing": 5, "connectionpool.fleet.members {member} main billing": 2,
+		})
+	})
+}
+
+func TestSwitches(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server, reader := new(fake.Server), sdkmetric.NewManualReader()
+		server.On(fake.Op{Name: "switch"}, fake.Take(time.Millisecond))
+		server.On(fake.Op{Name: "dial"}, fake.Take(time.Second))
+		pool, err := cp.New(fakedialer.New(server, fakedialer.Switchable), cp.Config{MaxConnections: 1})
+		require.NoError(t, err)
+		defer pool.Close()
+		_, err = otelpool.Instrument("main", pool, otelpool.WithMeterProvider(sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader))))
+		require.NoError(t, err)
+		run(t.Context(), pool, "A1", "A2", "A1")
+		assert.Subset(t, collect(t, reader), map[string]float64{
+			"connectionpool.switches {switch} main": 2, "connectionpool.switch_errors {error} main": 0, "connectionpool.switch_time s sum": 0.002,
+		})
 	})
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
 // instruments collects observable instruments, and the errors of making them.
@@ -63,6 +64,14 @@ func observeStats(
 		dialErrors    = in.total(own{"dial_errors", "{error}", "Dials that failed."})
 		tenantCount   = in.level(own{"tenant.connection.count", "{connection}", "A tenant's connections, by state."})
 		tenantPending = in.level(own{"tenant.pending_requests", "{request}", "A tenant's waiting callers."})
+		switches      = in.total(own{"switches", "{switch}", "Switches started."})
+		switchErrors  = in.total(own{"switch_errors", "{error}", "Switches that failed."})
+		groupCount    = in.level(own{"group.connection.count", "{connection}", "A group's connections, by state."})
+		groupPending  = in.level(own{"group.pending_requests", "{request}", "A group's waiting callers."})
+		fleetShare    = in.level(own{"fleet.share", "{connection}", "This member's part of its fleet's budget."})
+		fleetDemand   = in.level(own{"fleet.demand", "{connection}", "What this member could use."})
+		fleetBudget   = in.level(own{"fleet.budget", "{connection}", "The fleet's budget."})
+		fleetMembers  = in.level(own{"fleet.members", "{member}", "The fleet's members; 0 without a control session."})
 	)
 	if in.err != nil {
 		return nil, in.err
@@ -78,7 +87,9 @@ func observeStats(
 		observe(limit, int64(s.MaxConnections))
 		observe(idleMin, int64(s.MinConnections))
 		observe(pending, int64(s.Pending))
-		observe(timeouts, s.Refused.Timeout)
+		observe(timeouts, s.Refused.Timeout+inside.Of(p).Waits().Deadlines)
+		observe(switches, s.Switches)
+		observe(switchErrors, s.SwitchErrors)
 		observe(dialErrors, s.DialErrors)
 		for cause, n := range export.Refusals(s.Refused) {
 			observe(refused, n, attribute.String("cause", cause))
@@ -86,7 +97,21 @@ func observeStats(
 		for reason, n := range export.Closes(s.Closed) {
 			observe(closed, n, attribute.String("reason", reason))
 		}
-		for tenant, u := range export.Top(p, tenantLimit) {
+		if f, ok := export.FleetOf(p); ok {
+			name := attribute.String("fleet", export.Label(f.Name))
+			observe(fleetShare, int64(f.Share), name)
+			observe(fleetDemand, int64(f.Demand), name)
+			observe(fleetBudget, int64(f.Budget), name)
+			observe(fleetMembers, int64(f.Members), name)
+		}
+		tenants, groups := export.Top(p, tenantLimit)
+		for name, u := range groups {
+			group := attribute.String("group", name)
+			observe(groupCount, int64(u.InUse), group, used)
+			observe(groupCount, int64(u.Idle), group, idle)
+			observe(groupPending, int64(u.Pending), group)
+		}
+		for tenant, u := range tenants {
 			user, database := semconv.UserName(tenant.User), semconv.DBNamespace(tenant.Database)
 			observe(tenantCount, int64(u.InUse), user, database, used)
 			observe(tenantCount, int64(u.Idle), user, database, idle)

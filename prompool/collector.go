@@ -13,14 +13,16 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
 // An Option changes a collector.
 type Option func(*collector)
 
-// WithTenants adds gauges with the labels user and database, for the limit
-// tenants that have the most connections at each scrape. The rest are summed
-// under the name "(other)". A limit below 1 adds nothing.
+// WithTenants adds gauges with the labels user and database, for at most limit
+// tenants at each scrape: by turns those that hold the most connections and those
+// with the most waiting callers. The rest are summed under the name "(other)". A
+// limit below 1 adds nothing.
 func WithTenants(limit int) Option { return func(c *collector) { c.tenantLimit = limit } }
 
 type stats = connectionpool.Stats
@@ -43,13 +45,16 @@ var plain = []series{
 
 	{"connectionpool_pending_requests", "Callers waiting for a connection.", func(s stats) float64 { return float64(s.Pending) }},
 	{"connectionpool_dialing_connections", "Connections being opened.", func(s stats) float64 { return float64(s.Dialing) }},
-	{"connectionpool_checking_connections", "Connections being pinged.", func(s stats) float64 { return float64(s.Checking) }},
+	{"connectionpool_checking_connections", "Connections being pinged, tidied or switched.", func(s stats) float64 { return float64(s.Checking) }},
 	{"connectionpool_closing_connections", "Connections being closed.", func(s stats) float64 { return float64(s.Closing) }},
 	{"connectionpool_min_connections", "The sum of the minimums.", func(s stats) float64 { return float64(s.MinConnections) }},
 	{"connectionpool_acquires_total", "Connections lent.", func(s stats) float64 { return float64(s.Acquires) }},
 	{"connectionpool_dials_total", "Dials started.", func(s stats) float64 { return float64(s.Dials) }},
 	{"connectionpool_dial_errors_total", "Dials that failed.", func(s stats) float64 { return float64(s.DialErrors) }},
 	{"connectionpool_dial_duration_seconds_total", "Time spent dialing.", func(s stats) float64 { return s.DialTime.Seconds() }},
+	{"connectionpool_switches_total", "Switches started.", func(s stats) float64 { return float64(s.Switches) }},
+	{"connectionpool_switch_errors_total", "Switches that failed.", func(s stats) float64 { return float64(s.SwitchErrors) }},
+	{"connectionpool_switch_duration_seconds_total", "Time spent switching.", func(s stats) float64 { return s.SwitchTime.Seconds() }},
 	{
 		"connectionpool_dropped_events_total", "Log records and events that their handler was too slow for.",
 		func(s stats) float64 { return float64(s.DroppedEvents) },
@@ -60,28 +65,42 @@ type collector struct {
 	pool        *connectionpool.ConnectionPool
 	tenantLimit int
 
-	plain                                []*prometheus.Desc
-	refused, closed                      *prometheus.Desc
-	tenantOpen, tenantInUse, tenantWaits *prometheus.Desc
+	all                    []*prometheus.Desc
+	plain                  []*prometheus.Desc
+	refused, closed, waits *prometheus.Desc
+	tenant, group          usageDescs
+	fleet                  struct{ share, demand, budget, members *prometheus.Desc }
 }
+
+type usageDescs struct{ open, inUse, pending *prometheus.Desc }
 
 // NewCollector returns a collector for p, with name as its db_name. It reads
 // the pool only when it is scraped.
 func NewCollector(name string, p *connectionpool.ConnectionPool, opts ...Option) prometheus.Collector {
+	c := &collector{pool: p}
 	describe := func(metric, help string, labels ...string) *prometheus.Desc {
+		desc := prometheus.NewDesc(metric, help, labels, prometheus.Labels{"db_name": name})
 		if help == "" {
-			return standardDesc(metric, name)
+			desc = standardDesc(metric, name)
 		}
-		return prometheus.NewDesc(metric, help, labels, prometheus.Labels{"db_name": name})
+		c.all = append(c.all, desc)
+		return desc
 	}
-	c := &collector{
-		pool:        p,
-		refused:     describe("connectionpool_refused_total", "Callers who got no connection.", "cause"),
-		closed:      describe("connectionpool_closed_total", "Connections closed.", "reason"),
-		tenantOpen:  describe("connectionpool_tenant_open_connections", "Slots that a tenant holds.", "user", "database"),
-		tenantInUse: describe("connectionpool_tenant_in_use_connections", "Connections lent to a tenant.", "user", "database"),
-		tenantWaits: describe("connectionpool_tenant_pending_requests", "A tenant's waiting callers.", "user", "database"),
+	usage := func(whose string, labels ...string) usageDescs {
+		return usageDescs{
+			describe("connectionpool_"+whose+"_open_connections", "Slots that a "+whose+" holds.", labels...),
+			describe("connectionpool_"+whose+"_in_use_connections", "Connections lent to a "+whose+".", labels...),
+			describe("connectionpool_"+whose+"_pending_requests", "A "+whose+"'s waiting callers.", labels...),
+		}
 	}
+	c.refused = describe("connectionpool_refused_total", "Callers who got no connection.", "cause")
+	c.closed = describe("connectionpool_closed_total", "Connections closed.", "reason")
+	c.waits = describe("connectionpool_wait_seconds", "Time from asking for a connection to getting it or an error.")
+	c.tenant, c.group = usage("tenant", "user", "database"), usage("group", "group")
+	c.fleet.share = describe("connectionpool_fleet_share_connections", "This member's part of its fleet's budget.", "fleet")
+	c.fleet.demand = describe("connectionpool_fleet_demand_connections", "What this member could use.", "fleet")
+	c.fleet.budget = describe("connectionpool_fleet_budget_connections", "The fleet's budget.", "fleet")
+	c.fleet.members = describe("connectionpool_fleet_members", "The fleet's members; 0 without a control session.", "fleet")
 	for _, s := range plain {
 		c.plain = append(c.plain, describe(s.name, s.help))
 	}
@@ -109,7 +128,7 @@ func standardDesc(metric, dbName string) (found *prometheus.Desc) {
 }
 
 func (c *collector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range append([]*prometheus.Desc{c.refused, c.closed, c.tenantOpen, c.tenantInUse, c.tenantWaits}, c.plain...) {
+	for _, desc := range c.all {
 		out <- desc
 	}
 }
@@ -129,9 +148,34 @@ func (c *collector) Collect(out chan<- prometheus.Metric) {
 	for reason, n := range export.Closes(now.Closed) {
 		out <- prometheus.MustNewConstMetric(c.closed, prometheus.CounterValue, float64(n), reason)
 	}
-	for tenant, u := range export.Top(c.pool, c.tenantLimit) {
-		for desc, n := range map[*prometheus.Desc]int{c.tenantOpen: u.Open, c.tenantInUse: u.InUse, c.tenantWaits: u.Pending} {
-			out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(n), tenant.User, tenant.Database)
-		}
+	waits := inside.Of(c.pool).Waits()
+	count, buckets := waits.Cumulative()
+	out <- prometheus.MustNewConstHistogram(c.waits, count, waits.Seconds, buckets)
+	c.collectNamed(out)
+}
+
+// collectNamed collects the series of tenants, groups and the fleet.
+func (c *collector) collectNamed(out chan<- prometheus.Metric) {
+	gauge := func(desc *prometheus.Desc, n int, labels ...string) {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(n), labels...)
+	}
+	usage := func(descs usageDescs, u export.Usage, labels ...string) {
+		gauge(descs.open, u.Open, labels...)
+		gauge(descs.inUse, u.InUse, labels...)
+		gauge(descs.pending, u.Pending, labels...)
+	}
+	tenants, groups := export.Top(c.pool, c.tenantLimit)
+	for tenant, u := range tenants {
+		usage(c.tenant, u, tenant.User, tenant.Database)
+	}
+	for group, u := range groups {
+		usage(c.group, u, group)
+	}
+	if f, ok := export.FleetOf(c.pool); ok {
+		name := export.Label(f.Name)
+		gauge(c.fleet.share, f.Share, name)
+		gauge(c.fleet.demand, f.Demand, name)
+		gauge(c.fleet.budget, f.Budget, name)
+		gauge(c.fleet.members, f.Members, name)
 	}
 }

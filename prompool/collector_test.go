@@ -2,9 +2,11 @@ package prompool_test
 
 import (
 	"context"
-	"database/sql/driver"
+	"fmt"
 	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
@@ -13,17 +15,15 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/export"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 	"github.com/connectionpool/connectionpool/prompool"
 )
 
 // busyPool has evicted once, and has one connection in use and three idle.
 func busyPool(t *testing.T) *cp.ConnectionPool {
-	server := new(fake.Server)
-	pool, err := cp.New(cp.DialerFunc(func(ctx context.Context, d cp.Details) (driver.Conn, error) {
-		c, err := server.Dial(ctx, d.Database)
-		return fake.NewMinimal(c), err
-	}), cp.Config{MaxConnections: 4})
+	pool, err := cp.New(fakedialer.New(new(fake.Server), fakedialer.Minimal), cp.Config{MaxConnections: 4})
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, pool.Close()) })
 	for _, db := range []string{"gone", "a", "b\xff", "c"} {
@@ -51,7 +51,10 @@ func gather(t *testing.T, all ...prometheus.Collector) map[string]float64 {
 					key = append(key, label.GetValue())
 				}
 			}
-			series[strings.Join(key, " ")] = m.GetGauge().GetValue() + m.GetCounter().GetValue()
+			series[strings.Join(key, " ")] = m.GetGauge().GetValue() + m.GetCounter().GetValue() + m.GetHistogram().GetSampleSum()
+			for _, b := range m.GetHistogram().GetBucket() {
+				series[fmt.Sprint(key[0], " ", b.GetUpperBound())] = float64(b.GetCumulativeCount())
+			}
 		}
 	}
 	return series
@@ -77,6 +80,52 @@ func TestTenantsAreMergedAndBounded(t *testing.T) {
 	const open = "connectionpool_tenant_open_connections "
 	assert.Subset(t, series, map[string]float64{open + "a u": 2, open + "b\uFFFD u": 1, open + "(other) (other)": 1})
 	assert.NotContains(t, series, open+"c u")
+}
+
+func TestAnIncident(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		pool, err := cp.New(fakedialer.New(new(fake.Server), fakedialer.Minimal), cp.Config{MaxConnections: 10})
+		require.NoError(t, err)
+		defer pool.Close()
+		pool.SetShares(func(_ context.Context, d cp.Details) cp.Share {
+			if strings.HasPrefix(d.Database, "idle") {
+				return cp.Share{}
+			}
+			return cp.Share{Group: "shard", Max: 1}
+		})
+		hold := func(db string) func() error {
+			conn, err := pool.Acquire(t.Context(), cp.Auth{User: "u"}, db)
+			require.NoError(t, err)
+			return conn.Close
+		}
+		for _, release := range []func() error{hold("idle1"), hold("idle1"), hold("idle2"), hold("idle2")} {
+			require.NoError(t, release())
+		}
+		defer hold("holder")() //nolint:errcheck // giving back cannot fail
+		ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
+		defer cancel()
+		for i := range 26 {
+			go func() { _ = pool.Ping(ctx, cp.Auth{User: "u"}, fmt.Sprint("starved", max(i-18, 0)/2)) }()
+		}
+		member, _ := export.Enroll(pool, export.Fleet{Name: "billing", Budget: 40, Share: 10, Demand: 12, Members: 3})
+		defer member.End()
+		synctest.Wait()
+
+		collector := prompool.NewCollector("main", pool, prompool.WithTenants(2))
+		assert.Subset(t, gather(t, collector), map[string]float64{
+			"connectionpool_tenant_in_use_connections holder u": 1, "connectionpool_tenant_pending_requests starved0 u": 20,
+			"connectionpool_tenant_open_connections (other) (other)": 4, "connectionpool_tenant_pending_requests (other) (other)": 6,
+			"connectionpool_group_in_use_connections shard": 1, "connectionpool_group_pending_requests shard": 26,
+			"connectionpool_fleet_share_connections billing": 10, "connectionpool_fleet_budget_connections billing": 40,
+			"connectionpool_fleet_demand_connections billing": 12, "connectionpool_fleet_members billing": 3,
+			"connectionpool_switches_total": 0,
+		})
+		time.Sleep(3 * time.Second)
+		assert.Subset(t, gather(t, collector), map[string]float64{
+			"connectionpool_wait_seconds": 52, "connectionpool_wait_seconds 0.0001": 5,
+			"connectionpool_wait_seconds 1": 5, "connectionpool_wait_seconds 5": 31,
+		})
+	})
 }
 
 func TestSharesARegistryWithTheCollectorForSQLDB(t *testing.T) {

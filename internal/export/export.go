@@ -25,36 +25,5 @@ func Closes(c connectionpool.CloseCounts) map[string]int64 {
 	}
 }
 
-// A Tenant names a series.
-type Tenant struct{ User, Database string }
-
-// Others stands for the tenants past the limit.
-var Others = Tenant{"(other)", "(other)"}
-
-// Usage is what a tenant has of the pool just now.
-type Usage struct{ Open, InUse, Idle, Pending int }
-
-// Top returns the usage of the limit busiest tenants, and the rest as [Others].
-// Details that differ only in their password count as one. With no limit it
-// returns nothing.
-func Top(pool *connectionpool.ConnectionPool, limit int) map[Tenant]Usage {
-	if limit <= 0 {
-		return nil
-	}
-	top := make(map[Tenant]Usage)
-	for _, d := range pool.StatsByDetails() {
-		if d.Open+d.Pending == 0 {
-			continue // a failed login, which anyone could use to make series
-		}
-		tenant := Tenant{Label(d.User), Label(d.Database)}
-		if _, known := top[tenant]; !known && len(top) >= limit {
-			tenant = Others
-		}
-		u := top[tenant]
-		top[tenant] = Usage{u.Open + d.Open, u.InUse + d.InUse, u.Idle + d.Idle, u.Pending + d.Pending}
-	}
-	return top
-}
-
 // Label makes name valid UTF-8, without which an exporter fails as a whole.
 func Label(name string) string { return strings.ToValidUTF8(name, "\uFFFD") }

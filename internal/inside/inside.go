@@ -21,6 +21,8 @@ type Pool interface {
 	RecordCallSites()
 	// Tenants returns a copy of every tenant's record, in no order.
 	Tenants() []Tenant
+	// Waits returns how long callers have waited.
+	Waits() Waits
 }
 
 // A Tenant is how one tenant stands.

@@ -22,11 +22,11 @@ type MariaDB struct {
 
 // StartMariaDB starts a server, with settings such as "max_connections=20".
 func StartMariaDB(settings ...string) (*MariaDB, error) {
-	daemon, err := find("mariadbd")
+	daemon, err := Find("mariadbd")
 	if err != nil {
 		return nil, err
 	}
-	install, err := find("mariadb-install-db")
+	install, err := Find("mariadb-install-db")
 	if err != nil {
 		return nil, err
 	}

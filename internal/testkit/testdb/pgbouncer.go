@@ -17,7 +17,7 @@ type PgBouncer struct{ *server }
 
 // StartPgBouncer starts one that admits auth, with settings such as "max_user_connections=20".
 func (pg *Postgres) StartPgBouncer(auth connectionpool.Auth, settings ...string) (*PgBouncer, error) {
-	program, err := find("pgbouncer")
+	program, err := Find("pgbouncer")
 	if err != nil {
 		return nil, err
 	}

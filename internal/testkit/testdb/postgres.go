@@ -25,7 +25,7 @@ type Postgres struct {
 
 // StartPostgres starts a cluster, with settings such as "max_connections=20".
 func StartPostgres(settings ...string) (*Postgres, error) {
-	initdb, err := find("initdb")
+	initdb, err := Find("initdb")
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +135,7 @@ func (pg *Postgres) Running(t testing.TB, user, pattern string) (n int) {
 
 // StartReplica starts a streaming replica of pg, which from then on commits only what the replica has.
 func (pg *Postgres) StartReplica() (*Postgres, error) {
-	backup, err := find("pg_basebackup")
+	backup, err := Find("pg_basebackup")
 	if err != nil {
 		return nil, err
 	}

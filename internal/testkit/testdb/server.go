@@ -18,21 +18,22 @@ import (
 
 var debianPackages = map[string]string{
 	"initdb": "postgresql", "pg_basebackup": "postgresql",
+	"chromium":  "chromium",
 	"pgbouncer": "pgbouncer", "mariadbd": "mariadb-server", "mariadb-install-db": "mariadb-server",
 }
 
 // Missing returns an error for each program that is not installed.
 func Missing() (errs []error) {
 	for _, name := range slices.Sorted(maps.Keys(debianPackages)) {
-		if _, err := find(name); err != nil {
+		if _, err := Find(name); err != nil {
 			errs = append(errs, err)
 		}
 	}
 	return errs
 }
 
-// find looks for a program on PATH, and then where packages put it.
-func find(name string) (string, error) {
+// Find looks for a program on PATH, and then where packages put it.
+func Find(name string) (string, error) {
 	if path, err := exec.LookPath(name); err == nil {
 		return path, nil
 	}

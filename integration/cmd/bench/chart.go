@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"gonum.org/v1/plot"
 	"gonum.org/v1/plot/font"
@@ -19,9 +20,10 @@ var panels = []struct {
 	workload, title string
 	contenders      []string
 }{
-	{"solo QueryRow ×64", "1 tenant, cap 8, 64 callers", []string{thisPool, sqlDB, "pgxpool"}},
-	{"few", "10 tenants, cap 20, 200 callers", []string{thisPool, perTenant, unpreparedPool, splitBouncer, bouncer}},
-	{"crowd", "100 tenants, cap 20, 200 callers", []string{thisPool, arrivalOrder, unpreparedPool, splitBouncer, bouncer}},
+	{solo("QueryRow", 64), "1 tenant, cap 8, 64 callers", []string{thisPool, sqlDB, nativePool, pgxPool}},
+	{fewDatabases, "10 databases, cap 20, 200 callers", []string{thisPool, perTenant, unpreparedPool, splitBouncer, bouncer}},
+	{manyDatabases, "100 databases, cap 20, 200 callers", []string{thisPool, perTenant, arrivalOrder, splitBouncer, bouncer}},
+	{schemas(100), "100 schemas, cap 20, 200 callers", []string{thisPool, setThenQuery, nativePool, batchingPgx, redialingPool}},
 }
 
 // chart draws performance.png in dir.
@@ -39,7 +41,7 @@ func (r results) chart(dir string) error {
 	}
 
 	const pad = 4 * vg.Millimeter
-	image := vgimg.NewWith(vgimg.UseWH(18*vg.Centimeter, 13*vg.Centimeter), vgimg.UseDPI(120))
+	image := vgimg.NewWith(vgimg.UseWH(18*vg.Centimeter, 17*vg.Centimeter), vgimg.UseDPI(120))
 	tiles := draw.Tiles{Rows: len(plots), Cols: 1, PadY: pad, PadTop: pad, PadBottom: pad, PadLeft: pad, PadRight: pad}
 	for i, canvases := range plot.Align(plots, tiles, draw.New(image)) {
 		plots[i][0].Draw(canvases[0])
@@ -65,7 +67,7 @@ func (r results) panel(workload string, contenders []string) (*plot.Plot, error)
 			return nil, err
 		}
 		bar.Horizontal, bar.XMin, bar.LineStyle.Width, bar.Color = true, float64(i), 0, color.Gray{Y: 175}
-		if name == thisPool || name == unpreparedPool {
+		if strings.HasPrefix(name, thisPool) {
 			bar.Color = color.RGBA{R: 0, G: 125, B: 156, A: 255}
 		}
 		p.Add(bar)

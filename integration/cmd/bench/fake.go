@@ -84,6 +84,24 @@ func (f fake) pool(limit int) contender {
 	return f.contender(thisPool, func(s *fakeServer) (*client, error) { return poolClient(s, limit, "", exec) })
 }
 
+func (f fake) sharingPool(limit int) contender {
+	return f.contender(sharingPool, func(s *fakeServer) (*client, error) {
+		pool, err := s.newSharingPool(limit)
+		return clientOf(pool, "", exec), err
+	})
+}
+
+// newSharingPool returns a pool in which each tenant is in a group of its own.
+func (s *fakeServer) newSharingPool(limit int) (*connectionpool.ConnectionPool, error) {
+	pool, err := newPool(s, limit)
+	if err == nil {
+		pool.SetShares(func(_ context.Context, d connectionpool.Details) connectionpool.Share {
+			return connectionpool.Share{Group: d.Database, Weight: 2}
+		})
+	}
+	return pool, err
+}
+
 func (f fake) sqlDB(limit int) contender {
 	return f.contender(sqlDB, func(s *fakeServer) (*client, error) {
 		return dbClient([]*sql.DB{sql.OpenDB(s)}, limit, "", exec), nil

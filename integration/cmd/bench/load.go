@@ -36,9 +36,11 @@ type meter interface {
 type load struct {
 	tenants  int
 	skew     float64       // Zipf's exponent; 0 draws evenly
+	odds     []float64     // of each tenant, in place of skew
 	shift    time.Duration // how often other tenants become the popular ones; 0 for never
 	callers  int
 	rate     int           // requests a second, at random moments
+	burst    int           // the rate for the first second after the warm-up
 	deadline time.Duration // for each of those
 	untimed  bool          // requests are so short that reading the clock would distort them
 
@@ -49,6 +51,7 @@ type load struct {
 type sample struct {
 	rate, p50, p99, longest float64
 	late                    float64 // requests that failed or missed their deadline
+	recovery                float64 // from the end of a burst until nine in ten are served for good
 	dials, peak             float64 // dials are for each thousand requests
 	allocs                  float64 // for each request
 }
@@ -82,7 +85,7 @@ func (l load) run(c contender, seed uint64) (sample, error) {
 
 	served := float64(max(d.served, 1))
 	s := sample{
-		rate: float64(d.served) / length.Seconds(), late: float64(d.late),
+		rate: float64(d.served) / length.Seconds(), late: float64(d.late), recovery: d.recovery().Seconds(),
 		dials: 1000 * float64(dials) / served, peak: float64(peak), allocs: float64(allocs) / served,
 	}
 	if n := len(d.waits); n > 0 {
@@ -103,7 +106,11 @@ func (l load) draws(seed uint64) []int32 {
 	sums := make([]float64, l.tenants)
 	sum := 0.0
 	for i := range sums {
-		sum += math.Pow(float64(i+1), -l.skew)
+		if l.odds != nil {
+			sum += l.odds[i]
+		} else {
+			sum += math.Pow(float64(i+1), -l.skew)
+		}
 		sums[i] = sum
 	}
 	random := rand.New(rand.NewPCG(seed, 1))
@@ -134,6 +141,7 @@ type sender struct {
 
 	mu sync.Mutex
 	outcome
+	ticks [afterBurst / tick]struct{ served, late int }
 }
 
 type outcome struct {
@@ -184,7 +192,11 @@ func (d *sender) openLoop() {
 	defer requests.Wait()
 	random := rand.New(rand.NewPCG(d.seed, 2))
 	for draw, due := 0, d.began; due.Sub(d.began) < d.warm+d.length; draw++ {
-		due = due.Add(time.Duration(random.ExpFloat64() * float64(time.Second) / float64(d.rate)))
+		rate := d.rate
+		if at := due.Sub(d.began) - d.warm; d.burst > 0 && at >= 0 && at < burstLength {
+			rate = d.burst
+		}
+		due = due.Add(time.Duration(random.ExpFloat64() * float64(time.Second) / float64(rate)))
 		time.Sleep(time.Until(due))
 		due := due
 		requests.Go(func() { d.request(d.tenant(draw), due) })
@@ -195,11 +207,30 @@ func (d *sender) request(tenant int, due time.Time) {
 	ctx, cancel := context.WithDeadline(context.Background(), due.Add(d.deadline))
 	defer cancel()
 	err := d.client.do(ctx, tenant)
-	switch wait := time.Since(due); {
-	case due.Sub(d.began) < d.warm:
-	case wait >= d.deadline || err != nil:
-		d.add(outcome{late: 1, waits: []time.Duration{max(wait, d.deadline)}})
-	default:
-		d.add(outcome{served: 1, waits: []time.Duration{wait}})
+	wait, at := time.Since(due), due.Sub(d.began)-d.warm
+	if at < 0 {
+		return
 	}
+	o := outcome{served: 1, waits: []time.Duration{wait}}
+	if wait >= d.deadline || err != nil {
+		o = outcome{late: 1, waits: []time.Duration{max(wait, d.deadline)}}
+	}
+	d.add(o)
+	if at -= burstLength; at >= 0 && at < afterBurst {
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		d.ticks[at/tick].served += o.served
+		d.ticks[at/tick].late += o.late
+	}
+}
+
+const burstLength, afterBurst, tick = time.Second, 8 * time.Second, 250 * time.Millisecond
+
+func (d *sender) recovery() (took time.Duration) {
+	for i, t := range d.ticks {
+		if t.served < 9*t.late {
+			took = time.Duration(i+1) * tick
+		}
+	}
+	return took
 }

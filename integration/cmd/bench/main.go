@@ -16,7 +16,11 @@ import (
 
 func main() {
 	log.SetFlags(0)
-	if err := run(); err != nil {
+	main := run
+	if os.Getenv(replicaEnv) != "" {
+		main = runReplica
+	}
+	if err := main(); err != nil {
 		log.Fatal("bench: ", err)
 	}
 }
@@ -70,14 +74,14 @@ func run() error {
 		done = append(done, w)
 	}
 	report := results.report(done)
-	if onlyPattern.MatchString("scale") {
-		memory, err := measureMemory()
+	if onlyPattern.MatchString("memory") {
+		memory, err := env.measureMemory()
 		if err != nil {
 			return err
 		}
 		report += memory
 	}
-	fmt.Print(report)
+	fmt.Print(results.targets(), "\n", report)
 	if *docs == "" {
 		return nil
 	}
@@ -104,7 +108,7 @@ func (r results) measure(ctx context.Context, w workload, who *regexp.Regexp, ru
 			}
 			key := entry{w.name, c.name}
 			r[key] = append(r[key], s)
-			log.Printf("%-28s %d/%d  %-32s %9.0f/s  p99 %-8s max %-8s %6.1f dials/1000",
+			log.Printf("%-44s %d/%d  %-32s %9.0f/s  p99 %-8s max %-8s %6.1f dials/1000",
 				w.name, run+1, runs, c.name, s.rate, duration(s.p99), duration(s.longest), s.dials)
 		}
 	}

@@ -2,53 +2,108 @@ package main
 
 import (
 	"context"
+	"database/sql"
+	"errors"
 	"fmt"
 	"runtime"
+	"strconv"
 	"sync"
 	"time"
 
 	"github.com/connectionpool/connectionpool/integration/internal/heap"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
-// measureMemory reports what waiters and one-off tenants leave in the manager.
-func measureMemory() (string, error) {
-	const waiters, waitingTenants, oneOffs = 50_000, 10_000, 1_000_000
+func (s *servers) measureMemory() (string, error) {
+	const oneOffs, waiters, waitingTenants, schemas = 1_000_000, 50_000, 10_000, 5000
+	tenth, all, heapErr := heapGrowth(oneOffs)
+	goroutines, waitErr := addedGoroutines(waiters, waitingTenants)
+	ours, plain, backendErr := s.backendMemory(schemas)
+	return fmt.Sprintf(`
+### Memory
+
+| What | Measured |
+|---|--:|
+| Growth of the live heap after %d tenants, each in its own group and seen once | %d KiB |
+| The same after %d | %d KiB |
+| Goroutines that the pool adds while %d callers of %d tenants wait | %d |
+| Largest backend while one caller visits %d schemas: this pool | %d MiB |
+| The same: sql.DB, SET and then the query | %d MiB |
+`, oneOffs/10, tenth>>10, oneOffs, all>>10, waiters, waitingTenants, goroutines, schemas, ours>>20, plain>>20), errors.Join(heapErr, waitErr, backendErr)
+}
+
+// heapGrowth measures after a tenth of n tenants, and after all.
+func heapGrowth(n int) (tenth, all int64, err error) {
+	pool, err := new(fakeServer).newSharingPool(1)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer pool.Close()
+	before := heap.Live()
+	for tenant := 0; tenant < n && err == nil; tenant++ {
+		if _, err = pool.Exec(context.Background(), login, strconv.Itoa(tenant), ""); tenant == n/10 {
+			tenth = heap.Live() - before
+		}
+	}
+	return tenth, heap.Live() - before, err
+}
+
+func addedGoroutines(waiters, tenants int) (int, error) {
 	ctx := context.Background()
 	manager, err := new(fakeServer).newManager(1)
 	if err != nil {
-		return "", err
+		return 0, err
 	}
 	defer manager.Close()
-
-	before := heap.Live()
-	for tenant := range oneOffs {
-		lease, err := manager.Acquire(ctx, tenant)
-		if err != nil {
-			return "", err
-		}
-		lease.Release()
-	}
-	grown := heap.Live() - before
-
 	held, err := manager.Acquire(ctx, 0)
 	if err != nil {
-		return "", err
+		return 0, err
 	}
 	idle := runtime.NumGoroutine()
 	var callers sync.WaitGroup
+	defer callers.Wait()
+	defer held.Release()
 	for i := range waiters {
 		callers.Go(func() {
-			lease, _ := manager.Acquire(ctx, i%waitingTenants)
+			lease, _ := manager.Acquire(ctx, i%tenants)
 			lease.Release()
 		})
 	}
 	for manager.Stats().Pending < waiters {
 		time.Sleep(10 * time.Millisecond)
 	}
-	extra := runtime.NumGoroutine() - idle - waiters
-	held.Release()
-	callers.Wait()
+	return max(runtime.NumGoroutine()-idle-waiters, 0), nil
+}
 
-	return fmt.Sprintf("\nWith %d callers of %d tenants waiting, the manager added %d goroutines. "+
-		"After %d one-off tenants, the live heap had changed by %+d KiB.\n", waiters, waitingTenants, max(extra, 0), oneOffs, grown/1024), nil
+// backendMemory returns the most that the server says a session has allocated.
+func (s *servers) backendMemory(schemas int) (ours, plain int64, err error) {
+	const query = "SELECT CASE WHEN $1 THEN (SELECT sum(total_bytes) FROM pg_backend_memory_contexts) ELSE 0 END FROM items WHERE id = 1"
+	pg, err := s.shared(schemas)
+	if err != nil {
+		return 0, 0, err
+	}
+	if _, err := pg.Admin.Exec("GRANT pg_read_all_stats TO " + login.User); err != nil {
+		return 0, 0, err
+	}
+	pool, err := newPostgresPool(pg.ConnString(), sharedCap, bySchema)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer pool.Close()
+	db, err := sql.Open("pgx", testdb.PostgresDSN(pg.ConnString(), sharedDB))
+	if err != nil {
+		return 0, 0, err
+	}
+	defer db.Close()
+	for i, d := range tenants[:schemas] {
+		var a, b int64
+		look := i%50 == 49
+		_, err := db.Exec("SELECT set_config('search_path', $1, false)", d.Database) // a lone caller has one session
+		err = errors.Join(err, db.QueryRow(query, look).Scan(&b), pool.QueryRow(context.Background(), login, d.Database, query, look).Scan(&a))
+		if err != nil {
+			return 0, 0, err
+		}
+		ours, plain = max(ours, a), max(plain, b)
+	}
+	return ours, plain, nil
 }

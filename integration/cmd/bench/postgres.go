@@ -9,11 +9,9 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
-	"github.com/connectionpool/connectionpool/postgres"
 )
 
 const (
@@ -29,7 +27,17 @@ const (
 	queryRow request = iota
 	exec
 	mixed // queryRow, but one in a thousand is a transaction of 200 ms
+	slow  // exec, of a statement that waits 10 ms
 )
+
+func (r request) returnsRow() bool { return r == queryRow || r == mixed }
+
+func (r request) query() string {
+	if r == slow {
+		return "SELECT pg_sleep(0.01), $1::int"
+	}
+	return pointQuery
+}
 
 func (r request) isLong() bool { return r == mixed && rand.N(1000) == 0 }
 
@@ -42,8 +50,12 @@ func item() int { return 1 + rand.N(1000) }
 
 // onPostgres makes a contender of open, which gets a server with no sessions.
 func (s *servers) onPostgres(name string, open func(*testdb.Postgres) (*client, error)) contender {
+	return onServer(name, s.postgres, open)
+}
+
+func onServer(name string, prepare func(tenants int) (*testdb.Postgres, error), open func(*testdb.Postgres) (*client, error)) contender {
 	return contender{name, func(n int) (*client, error) {
-		pg, err := s.postgres(n)
+		pg, err := prepare(n)
 		if err != nil {
 			return nil, err
 		}
@@ -61,22 +73,24 @@ func (s *servers) onPostgres(name string, open func(*testdb.Postgres) (*client, 
 
 func (s *servers) pool(name, mode string, limit int, r request) contender {
 	return s.onPostgres(name, func(pg *testdb.Postgres) (*client, error) {
-		dialer, err := postgres.NewDialer(pg.ConnString() + mode)
-		if err != nil {
-			return nil, err
-		}
-		return poolClient(dialer, limit, pointQuery, r)
+		pool, err := newPostgresPool(pg.ConnString()+mode, limit)
+		return clientOf(pool, r.query(), r), err
 	})
 }
 
 func poolClient(dialer connectionpool.Dialer, limit int, query string, r request) (*client, error) {
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: limit, AcquireTimeout: -1})
-	if err != nil {
-		return nil, err
-	}
+	pool, err := newPool(dialer, limit)
+	return clientOf(pool, query, r), err
+}
+
+func newPool(dialer connectionpool.Dialer, limit int) (*connectionpool.ConnectionPool, error) {
+	return connectionpool.New(dialer, connectionpool.Config{MaxConnections: limit, AcquireTimeout: -1})
+}
+
+func clientOf(pool *connectionpool.ConnectionPool, query string, r request) *client {
 	return &client{meter: noMeter{}, close: func() { _ = pool.Close() }, do: func(ctx context.Context, tenant int) error {
 		db := tenants[tenant].Database
-		if r == exec {
+		if !r.returnsRow() {
 			_, err := pool.Exec(ctx, login, db, query, item())
 			return err
 		}
@@ -87,7 +101,7 @@ func poolClient(dialer connectionpool.Dialer, limit int, query string, r request
 			})
 		}
 		return pool.QueryRow(ctx, login, db, query, item()).Scan(&name)
-	}}, nil
+	}}
 }
 
 // perTenant is one sql.DB for each of n tenants, which keeps all its connections.
@@ -104,7 +118,7 @@ func perTenantClient(connString string, n, each int, r request) (*client, error)
 		}
 		dbs[i] = db
 	}
-	return dbClient(dbs, each, pointQuery, r), nil
+	return dbClient(dbs, each, r.query(), r), nil
 }
 
 func dbClient(dbs []*sql.DB, each int, query string, r request) *client {
@@ -117,7 +131,7 @@ func dbClient(dbs []*sql.DB, each int, query string, r request) *client {
 			_ = db.Close()
 		}
 	}, do: func(ctx context.Context, tenant int) error {
-		if r == exec {
+		if !r.returnsRow() {
 			_, err := dbs[tenant].ExecContext(ctx, query, item())
 			return err
 		}
@@ -146,45 +160,33 @@ func warmed(c contender, each int) contender {
 	}}
 }
 
-func (s *servers) pgxpool(limit int, r request) contender {
-	return s.onPostgres("pgxpool", func(pg *testdb.Postgres) (*client, error) {
-		pool, err := pgxpool.New(context.Background(),
-			fmt.Sprint(testdb.PostgresDSN(pg.ConnString(), tenants[0]), " pool_max_conns=", limit))
-		if err != nil {
-			return nil, err
-		}
-		return &client{close: pool.Close, do: func(ctx context.Context, _ int) error {
-			if r == exec {
-				_, err := pool.Exec(ctx, pointQuery, item())
-				return err
-			}
-			var name string
-			return pool.QueryRow(ctx, pointQuery, item()).Scan(&name)
-		}}, nil
-	})
-}
-
 // pgBouncer admits clients without a password and keeps them all, so that only
 // its connections to the server cost anything.
 func (s *servers) pgBouncer(name string, n, limit, poolSize int) contender {
 	return s.onPostgres(name, func(pg *testdb.Postgres) (*client, error) {
-		bouncer, err := pg.StartPgBouncer(login, "auth_type=trust", "max_client_conn=20000", "listen_backlog=4096",
-			fmt.Sprint("max_user_connections=", limit), fmt.Sprint("default_pool_size=", poolSize))
-		if err != nil {
-			return nil, err
-		}
-		c, err := perTenantClient(bouncer.ConnString()+unprepared, n, 50, queryRow)
-		if err != nil {
-			bouncer.Stop()
-			return nil, err
-		}
-		closeDBs := c.close
-		c.close = func() {
-			closeDBs()
-			bouncer.Stop()
-		}
-		return c, nil
+		return throughBouncer(pg, limit, poolSize, func(connString string) (*client, error) {
+			return perTenantClient(connString, n, 50, queryRow)
+		})
 	})
+}
+
+func throughBouncer(pg *testdb.Postgres, limit, poolSize int, open func(connString string) (*client, error)) (*client, error) {
+	bouncer, err := pg.StartPgBouncer(login, "auth_type=trust", "max_client_conn=20000", "listen_backlog=4096",
+		fmt.Sprint("max_user_connections=", limit), fmt.Sprint("default_pool_size=", poolSize))
+	if err != nil {
+		return nil, err
+	}
+	c, err := open(bouncer.ConnString() + unprepared)
+	if err != nil {
+		bouncer.Stop()
+		return nil, err
+	}
+	closeClient := c.close
+	c.close = func() {
+		closeClient()
+		bouncer.Stop()
+	}
+	return c, nil
 }
 
 type pgxConn struct{ *pgx.Conn }

@@ -9,15 +9,12 @@ import (
 
 func (r results) report(workloads []workload) string {
 	var out strings.Builder
-	out.WriteString("### Targets\n\n")
-	r.writeTargets(&out)
-
-	out.WriteString("\n### Against a server\n\n" +
-		"| Workload | Contender | Requests/s | p50 | p99 | Longest | Late | Dials/1000 | Peak open |\n|---|---|--:|--:|--:|--:|--:|--:|--:|\n")
+	out.WriteString("### Against a server\n\n" +
+		"| Workload | Contender | Requests/s | p50 | p99 | Longest | Late | Recovery | Dials/1000 | Peak open |\n|---|---|--:|--:|--:|--:|--:|--:|--:|--:|\n")
 	r.writeRows(&out, workloads, false, func(w workload, m func(figure) float64) []string {
 		return []string{
 			duration(m(p50)), duration(m(p99)), duration(m(longest)), only(w.load.rate > 0, "%.0f", m(late)),
-			only(m(peak) > 0, "%.1f", m(dials)), only(m(peak) > 0, "%.0f", m(peak)),
+			only(w.load.burst > 0, recoveryText(m(recovery)), m(recovery)), only(m(peak) > 0, "%.1f", m(dials)), only(m(peak) > 0, "%.0f", m(peak)),
 		}
 	})
 
@@ -47,6 +44,13 @@ func only(applies bool, format string, value float64) string {
 		return ""
 	}
 	return fmt.Sprintf(format, value)
+}
+
+func recoveryText(seconds float64) string {
+	if seconds >= afterBurst.Seconds() {
+		return "none in %.0f s"
+	}
+	return "%.2f s"
 }
 
 func duration(seconds float64) string {

@@ -26,6 +26,7 @@ var tenants = func() []connectionpool.Details {
 type servers struct {
 	pg        *testdb.Postgres
 	databases int
+	schemas   int
 	maria     *testdb.MariaDB
 }
 

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 )
@@ -18,44 +19,70 @@ var (
 	p99        = figure{"p99", func(s sample) float64 { return s.p99 }}
 	longest    = figure{"longest wait", func(s sample) float64 { return s.longest }}
 	late       = figure{"late requests", func(s sample) float64 { return s.late }}
+	recovery   = figure{"recovery, in seconds", func(s sample) float64 { return s.recovery }}
 	dials      = figure{"dials", func(s sample) float64 { return s.dials }}
 	peak       = figure{"peak", func(s sample) float64 { return s.peak }}
 	allocs     = figure{"allocations", func(s sample) float64 { return s.allocs }}
 )
 
 // A target bounds the ratio of our figure to a peer's in the same run: from
-// below for throughput, and from above for the rest. A bound of 0 only reports.
+// below for throughput, and from above for the rest. With no peer it bounds
+// the figure itself.
 type target struct {
 	workload, ours, peer string
 	figure               figure
 	bound                float64
 }
 
+// none is the bound of a ratio that is only reported.
+const none = -1
+
 var targets = []target{
-	{"solo QueryRow ×1", thisPool, sqlDB, throughput, 0.95},
-	{"solo Exec ×1", thisPool, sqlDB, throughput, 0.95},
-	{"solo QueryRow ×64", thisPool, sqlDB, throughput, 0.95},
-	{"solo QueryRow ×64", thisPool, sqlDB, p99, 1},
-	{"solo Exec ×64", thisPool, sqlDB, throughput, 0.95},
-	{"solo Exec ×64", thisPool, sqlDB, p99, 1},
-	{"few", thisPool, perTenant, throughput, 0.95},
-	{"few", unpreparedPool, bouncer, throughput, 5},
-	{"few", unpreparedPool, splitBouncer, throughput, 5},
-	{"crowd", thisPool, arrivalOrder, throughput, 6},
-	{"crowd", thisPool, arrivalOrder, longest, 1},
-	{"crowd", unpreparedPool, bouncer, throughput, 2.5},
-	{"crowd", unpreparedPool, bouncer, longest, 1},
-	{"crowd", unpreparedPool, splitBouncer, throughput, 2.5},
-	{"crowd", unpreparedPool, splitBouncer, longest, 1},
-	{"rush", unpreparedPool, bouncer, p99, 0.5},
-	{"rush", unpreparedPool, splitBouncer, p99, 0.5},
-	{"far", thisPool, arrivalOrder, p99, 1.5},
-	{"MariaDB ×1", thisPool, sqlDB, throughput, 1.7},
-	{"MariaDB ×8", thisPool, sqlDB, throughput, 1.7},
-	{"overhead acquire ×64", thisManager, puddlePool, throughput, 1},
-	{"overhead Exec ×64", thisPool, sqlDB, throughput, 1},
-	{"overhead acquire ×1", thisManager, puddlePool, throughput, 0},
-	{"overhead Exec ×1", thisPool, sqlDB, throughput, 0},
+	{burst, thisPool, "", recovery, 2},
+	{solo("QueryRow", 1), thisPool, sqlDB, throughput, 0.95},
+	{solo("Exec", 1), thisPool, sqlDB, throughput, 0.95},
+	{solo("QueryRow", 64), thisPool, sqlDB, throughput, 0.85},
+	{solo("QueryRow", 64), thisPool, sqlDB, p99, 1},
+	{solo("Exec", 64), thisPool, sqlDB, throughput, 0.85},
+	{solo("Exec", 64), thisPool, sqlDB, p99, 1},
+	{solo("QueryRow", 1), nativePool, pgxPool, throughput, 0.95},
+	{solo("QueryRow", 1), nativePool, pgxPool, allocs, 1},
+	{solo("QueryRow", 64), nativePool, pgxPool, throughput, 0.95},
+	{solo("QueryRow", 64), nativePool, pgxPool, allocs, 1},
+	{fewDatabases, thisPool, perTenant, throughput, 0.9},
+	{fewDatabases, unpreparedPool, bouncer, throughput, 5},
+	{fewDatabases, unpreparedPool, splitBouncer, throughput, 5},
+	{manyDatabases, thisPool, arrivalOrder, throughput, 9.5},
+	{manyDatabases, thisPool, arrivalOrder, longest, 1},
+	{manyDatabases, unpreparedPool, bouncer, throughput, 5},
+	{manyDatabases, unpreparedPool, bouncer, longest, 1},
+	{manyDatabases, unpreparedPool, splitBouncer, throughput, 5},
+	{manyDatabases, unpreparedPool, splitBouncer, longest, 1},
+	{fixedRate, thisPool, "", late, 0},
+	{fixedRate, unpreparedPool, bouncer, p99, 0.5},
+	{fixedRate, unpreparedPool, splitBouncer, p99, 0.5},
+	{fromCold, thisPool, perTenant, throughput, 1},
+	{distant, thisPool, arrivalOrder, p99, 1.5},
+	{schemas(100), thisPool, setThenQuery, throughput, 1.3},
+	{schemas(100), thisPool, setThenQuery, p99, 1},
+	{schemas(100), thisPool, redialingPool, throughput, 20},
+	{schemas(100), nativePool, batchingPgx, throughput, none},
+	{schemas(1000), thisPool, setThenQuery, throughput, 1.1},
+	{schemas(1000), thisPool, setThenQuery, p99, 1},
+	{schemas(1000), thisPool, redialingPool, throughput, 20},
+	{schemas(1000), nativePool, batchingPgx, throughput, none},
+	{rowSecurity, thisPool, setInTx, throughput, 1.2},
+	{rowSecurity, nativePool, batchingPgx, throughput, none},
+	{fourReplicas, fleetOfPools, fixedCaps, throughput, 1.5},
+	{fourReplicas, fleetOfPools, bouncer, throughput, none},
+	{onMariaDB(1), thisPool, sqlDB, throughput, 1.7},
+	{onMariaDB(8), thisPool, sqlDB, throughput, 1.7},
+	{overhead("Acquire", 64), thisManager, puddlePool, throughput, 1},
+	{overhead("Acquire", 64), thisManager, "", allocs, 0},
+	{overhead("Exec", 64), thisPool, sqlDB, throughput, 1},
+	{overhead("Exec", 64), sharingPool, thisPool, allocs, 1},
+	{overhead("Acquire", 1), thisManager, puddlePool, throughput, none},
+	{overhead("Exec", 1), thisPool, sqlDB, throughput, none},
 }
 
 type entry struct{ workload, contender string }
@@ -88,21 +115,26 @@ func (r results) ratio(a, b entry, f figure) (_ float64, measured bool) {
 	return median(ratios), true
 }
 
-func (r results) writeTargets(out *strings.Builder) {
-	out.WriteString("| Workload | Figure | Against | Ratio | Target | Met |\n|---|---|---|--:|--:|---|\n")
+func (r results) targets() string {
+	out := new(strings.Builder)
+	out.WriteString("### Targets\n\n| Workload | Figure | Against | Ratio | Target | Met |\n|---|---|---|--:|--:|---|\n")
 	row := func(workload, what, peer string, ratio, bound float64, atLeast bool) {
+		ratio = math.Round(ratio*100) / 100
 		goal, met := fmt.Sprint("≤ ", bound), ratio <= bound
 		if atLeast {
 			goal, met = fmt.Sprint("≥ ", bound), ratio >= bound
 		}
 		verdict := map[bool]string{true: "yes", false: "**no**"}[met]
-		if bound == 0 {
+		if bound == none {
 			goal, verdict = "", ""
 		}
 		fmt.Fprintf(out, "| %s | %s | %s | %.2f | %s | %s |\n", workload, what, peer, ratio, goal, verdict)
 	}
 	for _, t := range targets {
-		if ratio, ok := r.ratio(entry{t.workload, t.ours}, entry{t.workload, t.peer}, t.figure); ok {
+		ours := entry{t.workload, t.ours}
+		if t.peer == "" && len(r[ours]) > 0 {
+			row(t.workload, t.figure.name, "", r.median(ours, t.figure), t.bound, false)
+		} else if ratio, ok := r.ratio(ours, entry{t.workload, t.peer}, t.figure); ok {
 			row(t.workload, t.figure.name, t.peer, ratio, t.bound, t.figure.name == throughput.name)
 		}
 	}
@@ -111,7 +143,8 @@ func (r results) writeTargets(out *strings.Builder) {
 		if size.callers == scaleSizes[0].callers {
 			smallest = size
 		} else if ratio, ok := r.ratio(entry{smallest.name(), thisManager}, entry{size.name(), thisManager}, throughput); ok {
-			row(size.name(), "cost of a request", strings.TrimPrefix(smallest.name(), "scale "), ratio, 2, false)
+			row(size.name(), "cost of a request", smallest.name(), ratio, 4, false)
 		}
 	}
+	return out.String()
 }

@@ -1,0 +1,63 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
+	"github.com/connectionpool/connectionpool/postgres"
+)
+
+type pgxDB interface {
+	Exec(context.Context, string, ...any) (pgconn.CommandTag, error)
+	QueryRow(context.Context, string, ...any) pgx.Row
+}
+
+func (r request) onPgx(ctx context.Context, db pgxDB) error {
+	if !r.returnsRow() {
+		_, err := db.Exec(ctx, r.query(), item())
+		return err
+	}
+	var name string
+	return db.QueryRow(ctx, r.query(), item()).Scan(&name)
+}
+
+func newPgxpool(pg *testdb.Postgres, d connectionpool.Details, limit int) (*pgxpool.Pool, error) {
+	return pgxpool.New(context.Background(), fmt.Sprint(testdb.PostgresDSN(pg.ConnString(), d), " pool_max_conns=", limit))
+}
+
+func (s *servers) pgxpool(limit int, r request) contender {
+	return s.onPostgres(pgxPool, func(pg *testdb.Postgres) (*client, error) {
+		pool, err := newPgxpool(pg, tenants[0], limit)
+		return &client{close: pool.Close, do: func(ctx context.Context, _ int) error { return r.onPgx(ctx, pool) }}, err
+	})
+}
+
+func (s *servers) native(limit int, r request) contender {
+	return s.onPostgres(nativePool, func(pg *testdb.Postgres) (*client, error) { return nativeClient(pg, limit, r) })
+}
+
+func nativeClient(pg *testdb.Postgres, limit int, r request, opts ...postgres.Option) (*client, error) {
+	pool, err := newPostgresPool(pg.ConnString(), limit, opts...)
+	if err != nil {
+		return nil, err
+	}
+	dbs := make([]*postgres.DB, len(tenants))
+	for i, d := range tenants {
+		dbs[i] = postgres.NewDB(pool, d.Auth, d.Database)
+	}
+	return &client{close: func() { _ = pool.Close() }, do: func(ctx context.Context, tenant int) error { return r.onPgx(ctx, dbs[tenant]) }}, nil
+}
+
+func newPostgresPool(connString string, limit int, opts ...postgres.Option) (*connectionpool.ConnectionPool, error) {
+	dialer, err := postgres.NewDialer(connString, opts...)
+	if err != nil {
+		return nil, err
+	}
+	return newPool(dialer, limit)
+}

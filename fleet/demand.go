@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -13,18 +14,21 @@ const memory = 4 * time.Second
 
 // A demand works out how many connections a pool could use, from its statistics.
 type demand struct {
-	most  int
-	value int
+	most int
+	wish int // enough for its peaks
+	need int // enough for its mean load, with short waits
 
 	at      time.Time // of the last look
 	evicted int64
-	peaks   []peak
+	looks   []look
 	tenants map[tenant]usage // those that have a slot, or had one lately
 }
 
-type peak struct {
-	at time.Time
-	n  int
+// A look is the load since the one before, in connections.
+type look struct {
+	at   time.Time
+	peak int
+	mean float64
 }
 
 type tenant struct{ user, database, group string }
@@ -35,39 +39,55 @@ type usage struct {
 	seenAt, calledAt time.Time
 }
 
-// measure returns the demand. It rises at once, with a margin, and falls only by a
-// third or more, so that a steady load moves nothing.
-func (d *demand) measure(p *connectionpool.ConnectionPool, now time.Time) int {
+// measure returns the demand: the need, and as much of the wish as is spare.
+func (d *demand) measure(p *connectionpool.ConnectionPool, spare int, now time.Time) int {
 	stats := p.Stats()
-	used, padded := d.look(stats, p.StatsByDetails(), now), 1
-	if used > 0 {
-		used += stats.Reserve
-		padded = used + 1 + used/4
+	d.look(stats, p.StatsByDetails(), now)
+	active := 0 // tenants that call seldom need a connection each, or they would evict each other
+	for _, u := range d.tenants {
+		if now.Sub(u.calledAt) <= memory {
+			active++
+		}
 	}
-	if used > d.value || d.value == 0 || 3*padded <= 2*d.value {
-		d.value = padded
+	peak, mean := active, 0.0
+	for _, l := range d.looks {
+		peak, mean = max(peak, l.peak), mean+l.mean/float64(len(d.looks))
 	}
-	d.value = min(max(d.value, stats.MinConnections), d.most)
-	return d.value
+	usual := min(peak, max(active, int(math.Ceil(mean+math.Sqrt(mean))))) // random arrivals vary by the root of their mean
+	if peak > 0 {
+		peak, usual = peak+stats.Reserve, usual+stats.Reserve
+	}
+	d.wish, d.need = cover(d.wish, peak, 1+peak/4), cover(d.need, usual, 1)
+	return min(max(d.need, min(d.wish, spare), stats.MinConnections), d.most)
 }
 
-// look returns the most connections that the pool has had a use for lately.
-func (d *demand) look(stats connectionpool.Stats, tenants []connectionpool.DetailsStats, now time.Time) int {
+// cover returns the next value of a level that must cover used. It rises at once,
+// with a margin, and falls only by a third or more, so that a steady load moves nothing.
+func cover(level, used, margin int) int {
+	if used > level || level == 0 || 3*(used+margin) <= 2*level {
+		return used + margin
+	}
+	return level
+}
+
+func (d *demand) look(stats connectionpool.Stats, tenants []connectionpool.DetailsStats, now time.Time) {
 	if d.tenants == nil {
 		d.tenants, d.at, d.evicted = make(map[tenant]usage), now, stats.Closed.Evicted
 	}
 	elapsed := max(now.Sub(d.at), shortestRound)
-	busy := int(stats.Closed.Evicted - d.evicted) // each lost a connection that it might have kept
+	evicted := int(stats.Closed.Evicted - d.evicted) // each lost a connection that it might have kept
+	l := look{now, evicted, float64(evicted)}
 	for name, s := range merge(tenants) {
 		u := d.tenants[name]
-		n := s.InUse + s.Pending
-		if queued := s.QueueTime - u.queueTime; queued > 0 { // in a burst between two looks
-			n = max(n, s.Open+int((queued+elapsed-1)/elapsed))
+		peak, queue := s.InUse+s.Pending, float64(s.QueueTime-u.queueTime)/float64(elapsed)
+		if queue > 0 { // in a burst between two looks
+			peak = max(peak, s.Open+int(math.Ceil(queue)))
 		}
 		if s.MaxConnections < stats.MaxConnections { // a limit of its own, which a higher cap would not lift
-			n = min(n, s.MaxConnections)
+			peak = min(peak, s.MaxConnections)
 		}
-		if busy += n; n > 0 || s.Acquires != u.acquires {
+		l.peak, l.mean = l.peak+peak, l.mean+min(float64(peak), float64(s.InUse)+max(float64(s.Pending), queue))
+		if peak > 0 || s.Acquires != u.acquires {
 			u.calledAt = now
 		}
 		d.tenants[name] = usage{s.Acquires, s.QueueTime, now, u.calledAt}
@@ -75,17 +95,7 @@ func (d *demand) look(stats connectionpool.Stats, tenants []connectionpool.Detai
 	d.at, d.evicted = now, stats.Closed.Evicted
 
 	maps.DeleteFunc(d.tenants, func(_ tenant, u usage) bool { return now.Sub(u.seenAt) > memory })
-	d.peaks = slices.DeleteFunc(append(d.peaks, peak{now, busy}), func(p peak) bool { return now.Sub(p.at) > memory })
-	most := 0 // tenants that call seldom need a connection each, or they would evict each other
-	for _, u := range d.tenants {
-		if now.Sub(u.calledAt) <= memory {
-			most++
-		}
-	}
-	for _, p := range d.peaks {
-		most = max(most, p.n)
-	}
-	return most
+	d.looks = slices.DeleteFunc(append(d.looks, l), func(l look) bool { return now.Sub(l.at) > memory })
 }
 
 // merge adds up the entries that differ only in their password.

@@ -151,8 +151,9 @@ func (k *keeper) round(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	wanted, mine := k.demand.measure(k.pool, time.Now()), v.held()
-	claims := v.claims(wanted)
+	claims, mine := v.claims(), v.held()
+	wanted := k.demand.measure(k.pool, spare(claims, k.budget), time.Now())
+	claims[v.self] = wanted
 	if k.members = len(claims); len(mine) < smallestBudget && k.members*smallestBudget > k.budget {
 		return fmt.Errorf("%w: the budget is %d, and each of the %d others needs %d", errNoRoom, k.budget, k.members-1, smallestBudget)
 	}

@@ -18,12 +18,13 @@ func (v view) held() (mine []int) {
 }
 
 // claims returns the demand of each member, which is the viewer and whoever holds a slot.
-func (v view) claims(own int) map[int]int {
+// The viewer's own is left at 0.
+func (v view) claims() map[int]int {
 	claims := make(map[int]int)
 	for _, holder := range v.slots {
 		claims[holder] = max(v.demand[holder], 1)
 	}
-	claims[v.self] = own
+	claims[v.self] = 0
 	return claims
 }
 
@@ -33,10 +34,22 @@ func door(members, budget int) int {
 	return max(0, min(1+(members+3)/4, max(budget/5, 1), budget-members*smallestBudget))
 }
 
+// room returns how many connections the members have between them.
+func room(members, budget int) int { return budget - members - door(members, budget) }
+
+// spare returns how many connections nobody claims.
+func spare(claims map[int]int, budget int) int {
+	left := room(len(claims), budget)
+	for _, claim := range claims {
+		left -= claim
+	}
+	return left
+}
+
 // share returns how many connections self may have. Every member works out the
 // same max-min division: a level that all have at most, as high as the budget allows.
 func share(claims map[int]int, self, budget int) int {
-	room := budget - len(claims) - door(len(claims), budget)
+	room := room(len(claims), budget)
 	upTo := func(level int) (sum int) {
 		for _, claim := range claims {
 			sum += min(claim, level)

@@ -265,6 +265,18 @@ func TestSharesFollowDemand(t *testing.T) {
 	})
 }
 
+func TestPeaksYieldToAMemberThatIsShort(t *testing.T) {
+	simulate(t, 40, func(t *testing.T, w *world) {
+		bursty, busy := w.join(100), w.join(100)
+		bursty.loadOf(12, 300*time.Millisecond, 2*time.Second, func() string { return "db" })
+		time.Sleep(2 * settle)
+		assert.GreaterOrEqual(t, bursty.MaxConnections(), 12, "while there is room")
+		busy.load(100, quick)
+		time.Sleep(2 * settle)
+		assert.GreaterOrEqual(t, busy.MaxConnections(), 28)
+	})
+}
+
 func TestAMemberTakesNoMoreThanItsCapAtJoin(t *testing.T) {
 	simulate(t, 40, func(t *testing.T, w *world) {
 		a := w.join(5)

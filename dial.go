@@ -113,9 +113,6 @@ func (c *slot) dialed(r dialedRequest) {
 // wait for it. Its slot stays taken, and a connection that comes late is kept.
 func (c *slot) tendDial() {
 	s := c.tenant.core
-	if c.move.Counted() && c.reached(c.since+s.policy.Turn(c.move.Lane())) {
-		c.move.Discount() // a dial that hangs must not hold up others
-	}
 	if !c.overdue && !c.draining && c.reached(c.since+s.cfg.DialTimeout+dialGrace) {
 		c.overdue = true
 		c.failed(fmt.Errorf("no answer within %v: %w", s.cfg.DialTimeout, context.DeadlineExceeded), nil)

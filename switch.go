@@ -8,6 +8,7 @@ import (
 	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
+	"github.com/connectionpool/connectionpool/internal/pace"
 )
 
 // longestSwitchWait is how long a tenant relies on switches before it may also
@@ -25,7 +26,8 @@ type kin struct {
 
 	lines       [2]list.List[tenant] // those that want a connection: with no slot, and with some
 	idle        list.List[slot]      // longest unused first
-	movedAt     alarm.Instant        // when the line last moved, or formed
+	lane        pace.Lane
+	movedAt     alarm.Instant // when the line last moved, or formed
 	changedLink list.Link[kin]
 }
 
@@ -72,7 +74,7 @@ func (k *kin) lineUp(t *tenant, wants bool) (dial, switches bool) {
 
 // claimant returns the first in line that may have c now, or nil.
 func (k *kin) claimant(c *slot, idleSince alarm.Instant) *tenant {
-	if k == nil || !c.switchable {
+	if k == nil || !c.switchable || !c.tenant.core.policy.MaySwitch(&k.lane) {
 		return nil
 	}
 	for i := range k.lines {
@@ -116,7 +118,7 @@ const (
 
 func (c *slot) switchTo(t *tenant) {
 	s, silent := t.core, c.needsCheck()
-	c.caller = t.nextCaller()
+	c.caller, c.move = t.nextCaller(), t.kin.lane.Start()
 	c.enter(gone)
 	c.join(t, switching)
 	for _, n := range t.tallies {
@@ -169,9 +171,12 @@ func (c *slot) switched(r switchedRequest) {
 		}
 	}
 
+	if r.err != nil {
+		c.move.Discount()
+	}
 	switch {
 	case r.err == nil:
-		s.policy.Switched(now - c.since)
+		c.move.Finish(now - c.since)
 		t.trouble.clear()
 	case r.outcome == switchWorn:
 		c.close(closedLifetime, r.err)

@@ -223,11 +223,13 @@ func (t *tenant) forget() {
 
 // mayTake returns from when t may have the slot of c, which is not on loan.
 func (t *tenant) mayTake(c *slot, idleSince alarm.Instant) alarm.Instant {
-	conn := fair.Conn{Arrived: c.openedAt, Idle: idleSince}
-	if c.sharedWith(t) {
-		conn.Arrived, conn.Switch = c.switchedAt, true
+	conn, may := fair.Conn{Arrived: c.openedAt, Idle: idleSince}, t.core.mayDial()
+	if k := t.kin; c.sharedWith(t) {
+		conn.Arrived, conn.Switches = c.switchedAt, &k.lane
+		conn.Surplus = k.in[idle] > max(1, k.open/4) && k.pending == t.core.pending // outsiders would dial for what it gains
+		may = t.core.policy.MaySwitch(&k.lane)
 	}
-	if !conn.Switch && !t.core.mayDial() || !t.mayWork(c) {
+	if !may || !t.mayWork(c) {
 		return forever
 	}
 	return t.core.policy.MayTake(&t.account, &c.tenant.account, conn)

@@ -46,6 +46,11 @@ func (c *slot) tend() {
 		t.touch()
 	}
 
+	if c.state != closing && c.move.Counted() && c.reached(c.since+s.policy.Turn(c.move.Lane())) {
+		c.move.Discount() // a dial or a switch that hangs must not hold up others
+		t.touch()
+	}
+
 	switch c.state {
 	case dialing:
 		c.tendDial()

@@ -1,4 +1,4 @@
-// Package pace measures how long dials take, and finds how many may run at once.
+// Package pace measures how long dials or switches take, and finds how many may run at once.
 //
 // If dials are slow only because the server is far, more at once cost nothing.
 // If they slow each other down, more at once only take the server from its
@@ -30,7 +30,8 @@ type Lane struct {
 	// Usual is the time of its successful dials.
 	Usual Average
 
-	quiet  Average // the same, of those that ran in the narrowest window
+	quiet  Average       // the same, of those that ran in the narrowest window
+	best   time.Duration // the quickest of late
 	moving int
 	extra  float64 // the window, less the narrowest
 }
@@ -40,6 +41,9 @@ func (l *Lane) Moving() int { return l.moving }
 
 // Open reports whether another move may start.
 func (l *Lane) Open() bool { return float64(l.moving) < narrowest+l.extra }
+
+// Congested reports whether moves spend most of their time waiting for a CPU.
+func (l *Lane) Congested() bool { return l.Usual.Value > 2*l.best }
 
 // A Move is a slot on its way to a tenant: perhaps a close, and then a dial.
 // The zero Move is over.
@@ -74,6 +78,9 @@ func (m *Move) Finish(took time.Duration) {
 	l := m.lane
 	moving := float64(l.moving)
 	m.Discount()
+	if l.best += l.best / 4096; !l.Usual.Known || took < l.best {
+		l.best = took
+	}
 	l.Usual.Add(took)
 	if !l.quiet.Known || m.quiet && moving <= narrowest {
 		l.quiet.Add(took)

@@ -31,6 +31,7 @@ type Load struct {
 	Statement time.Duration // default 1 ms
 	Dial      time.Duration // default D
 	Close     time.Duration
+	Switch    time.Duration // if set, its tenants share connections with all others that have one
 }
 
 // Traffic is a load that has been started.
@@ -151,7 +152,11 @@ func (tr *Traffic) call(tenant int) error {
 		defer cancel()
 	}
 	tr.record(func(*Result) { tr.waiting[c] = struct{}{} })
-	_, err := tr.world.Pool.Exec(ctx, connectionpool.Auth{}, fmt.Sprint(l.Name, tenant), "")
+	var auth connectionpool.Auth
+	if l.Switch > 0 {
+		auth.User = shared
+	}
+	_, err := tr.world.Pool.Exec(ctx, auth, fmt.Sprint(l.Name, tenant), "")
 	tr.endWait(c)
 	tr.record(func(r *Result) {
 		if err == nil {

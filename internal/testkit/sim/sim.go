@@ -15,6 +15,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 const (
@@ -42,7 +44,7 @@ func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*te
 		over, end := context.WithCancel(context.Background())
 		w := &World{Random: rand.New(rand.NewPCG(seed, 0)), over: over}
 		var err error
-		w.Pool, err = connectionpool.New(connectionpool.DialerFunc(w.dial), cfg)
+		w.Pool, err = connectionpool.New(w, cfg)
 		require.NoError(t, err)
 		w.Pool.SetShares(func(ctx context.Context, _ connectionpool.Details) connectionpool.Share {
 			return callIn(ctx).traffic.now().Share
@@ -84,7 +86,18 @@ func sleep(ctx context.Context, length time.Duration) error {
 	}
 }
 
-func (w *World) dial(ctx context.Context, _ connectionpool.Details) (driver.Conn, error) {
+// shared is the login of the tenants that share connections.
+const shared = "shared"
+
+// Sharing is for the pool.
+func (*World) Sharing() lend.Sharing[connectionpool.Details] {
+	return func(d connectionpool.Details) (connectionpool.Details, bool, error) {
+		return connectionpool.Details{Auth: d.Auth}, d.Auth.User == shared, nil
+	}
+}
+
+// Dial is for the pool.
+func (w *World) Dial(ctx context.Context, _ connectionpool.Details) (driver.Conn, error) {
 	tr := callIn(ctx).traffic
 	tr.record(func(r *Result) { r.Dials++ })
 	if err := w.work(ctx, tr.now().Dial); err != nil {
@@ -106,6 +119,13 @@ func (c *conn) ExecContext(ctx context.Context, _ string, _ []driver.NamedValue)
 	err := c.traffic.world.work(ctx, call.traffic.now().Statement)
 	c.lost = err != nil
 	return driver.ResultNoRows, err
+}
+
+func (c *conn) Traits() sqlbridge.Traits {
+	return sqlbridge.Traits{Switch: func(ctx context.Context, _ any) error {
+		tr := callIn(ctx).traffic
+		return tr.world.work(ctx, tr.now().Switch)
+	}}
 }
 
 func (c *conn) Close() error {

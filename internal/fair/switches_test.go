@@ -1,0 +1,51 @@
+package fair_test
+
+// Scenarios of tenants that share a database, between whom a slot moves by a switch.
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/connectionpool/connectionpool/internal/testkit/sim"
+)
+
+func TestABusySchemaUsesWhatLightOnesLeaveIdle(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		light := settled(w, load{Name: "light", Tenants: 18, Every: 300 * ms, Switch: ms})
+		atLeast(t, 1200, settled(w, load{Name: "busy", Callers: 40, Statement: 10 * ms, Switch: ms}).Measure(second)) // 12 slots' worth
+		servedWithin(t, sim.D, light.Measure(second))
+	})
+}
+
+func TestASchemaThatHangsLeavesSessionsToTheRest(t *testing.T) {
+	for _, trouble := range []func(*load){
+		func(l *load) { l.Statement = sim.Hang },
+		func(l *load) { l.Switch = sim.Hang },
+	} {
+		play(t, cap20, func(t *testing.T, w *world) {
+			light := settled(w, load{Name: "light", Tenants: 30, Every: 300 * ms, Switch: ms})
+			settled(w, load{Name: "ill", Tenants: 3, Rate: 300, Switch: ms}).Change(trouble)
+			servedWithin(t, 3*sim.D, light.Measure(5*second))
+		})
+	}
+}
+
+func TestSchemasOnTwoCoresShareTheirSwitches(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Cores(2)
+		schemas := crowd
+		schemas.Switch = 5 * cpuStatement
+		tr := settled(w, schemas)
+		r := tr.Measure(second)
+		servedWithin(t, 200*ms, r)
+		assert.Greater(t, r.Served, 4700, "with no ration it is 4,250")
+	})
+}
+
+func TestSchemasOnADistantServerSwitchAtOnce(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		r := settled(w, load{Tenants: 1000, Callers: 100, Statement: 5 * ms, Switch: 5 * ms}).Measure(second)
+		atLeast(t, 1900, r) // 20 slots serve 2,000
+	})
+}

@@ -71,7 +71,7 @@ func (c *slot) tend() {
 	case closing:
 		if c.heir != nil && c.reached(c.since+max(shortestCloseWait, s.policy.UsualDial())) {
 			c.overdue = true
-			c.disinherit()
+			s.policy.Revoked(&c.disinherit().account)
 			c.move.Discount()
 			t.setSlow(s.clock.Now() + retryAfter)
 		}

@@ -175,6 +175,21 @@ func TestSlowClosesOfOneTenant(t *testing.T) {
 	})
 }
 
+func TestASlowCloseCostsNobodyTheirPlaceInLine(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Cores(2)
+		w.Start(load{Name: "slow", Tenants: 10, Callers: 10, Dial: cpuDial, Statement: cpuStatement, Close: 2 * cpuDial})
+		servedWithin(t, 3*second, settled(w, crowd).Measure(5*second))
+	})
+}
+
+func TestCrowdFromCold(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Cores(2)
+		servedWithin(t, 2500*ms, w.Start(crowd).Measure(4*second))
+	})
+}
+
 func TestColdStartOnTwoCores(t *testing.T) {
 	play(t, cp.Config{MaxConnections: 500}, func(t *testing.T, w *world) {
 		w.Cores(2)

@@ -3,9 +3,11 @@ package main
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	mathrand "math/rand/v2"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/Shopify/toxiproxy/v2"
@@ -14,15 +16,14 @@ import (
 	"github.com/connectionpool/connectionpool"
 )
 
-// Each fault is over when its function returns. Callers cancel all the time.
-var faults = []struct {
+// A fault is over when its function returns. Callers cancel all the time.
+type fault struct {
 	name    string
 	inflict func(context.Context, *soak) error
-}{
-	{"sessions are killed", func(ctx context.Context, s *soak) error {
-		_, err := s.pg.Admin.ExecContext(ctx, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename LIKE 'soak%'")
-		return err
-	}},
+}
+
+var faults = []fault{
+	{"sessions are killed", func(_ context.Context, s *soak) error { return s.site.killSessions() }},
 	{"the link stalls", func(ctx context.Context, s *soak) error {
 		return s.link.poison(ctx, "latency", `{"latency": 60000}`, 3*time.Second)
 	}},
@@ -34,7 +35,8 @@ var faults = []struct {
 	{"answers are lost", func(ctx context.Context, s *soak) error {
 		return s.link.poison(ctx, "timeout", `{"timeout": 0}`, time.Second)
 	}},
-	{"the server restarts", func(_ context.Context, s *soak) error { return s.pg.Restart() }},
+	{"the server restarts", func(_ context.Context, s *soak) error { return s.site.restart() }},
+	{"a storm of timeouts", storm},
 }
 
 func resize(ctx context.Context, s *soak) error {
@@ -49,11 +51,11 @@ func resize(ctx context.Context, s *soak) error {
 
 // changePassword leaves the tenant's callers with the old one for a second.
 func changePassword(ctx context.Context, s *soak) error {
-	t := s.work.tenants[mathrand.N(len(s.work.tenants))]
+	t := s.work.tenants[mathrand.N(ownDatabases)]
 	old := *t.details.Load()
 	changed := old
 	changed.Auth.Password = rand.Text()
-	if err := s.pg.SetPassword(changed.Auth); err != nil {
+	if err := s.site.setPassword(changed.Auth); err != nil {
 		return err
 	}
 	if err := s.pool.Drain(ctx, func(d connectionpool.Details) bool { return d == old }); err != nil {
@@ -64,12 +66,57 @@ func changePassword(ctx context.Context, s *soak) error {
 	return nil
 }
 
+// storm has callers time out on a locked row. Their statements must have stopped
+// before the lock is released, or they would write after all.
+func storm(ctx context.Context, s *soak) error {
+	const callers, deadline, length, grace = 32, 200 * time.Millisecond, 2 * time.Second, 2 * time.Second
+	d := *s.work.tenants[0].details.Load()
+	direct, err := s.site.open(d)
+	if err != nil {
+		return err
+	}
+	defer direct.Close()
+	lock, err := direct.BeginTx(ctx, nil)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = lock.Rollback() }()
+	if _, err := lock.ExecContext(ctx, "UPDATE storms SET hits = 0"); err != nil {
+		return err
+	}
+
+	var group sync.WaitGroup
+	for range callers {
+		group.Go(func() {
+			for began := time.Now(); time.Since(began) < length && ctx.Err() == nil; {
+				ctx, cancel := context.WithTimeout(ctx, deadline)
+				_, _ = s.pool.Exec(ctx, d.Auth, d.Database, "UPDATE storms SET hits = hits + 1")
+				cancel()
+			}
+		})
+	}
+	group.Wait()
+
+	running, hits := callers, 0
+	for began := time.Now(); running > 0 && err == nil && time.Since(began) < grace; time.Sleep(10 * time.Millisecond) {
+		running, err = s.site.running("UPDATE storms SET hits = hits%")
+	}
+	err = errors.Join(err, lock.Commit(), direct.QueryRowContext(ctx, "SELECT hits FROM storms FOR UPDATE").Scan(&hits))
+	s.storms, s.leftRunning, s.lateWrites = s.storms+1, s.leftRunning+running, s.lateWrites+hits
+	return err
+}
+
 // A link is the proxy between the pool and the server.
 type link struct{ *toxiproxy.Proxy }
 
 func newLink(server string) (*link, error) {
 	proxy := toxiproxy.NewProxy(toxiproxy.NewServer(toxiproxy.NewMetricsContainer(nil), zerolog.Nop()), "soak", "127.0.0.1:0", server)
 	return &link{proxy}, proxy.Start()
+}
+
+// move gives the link's address to another server.
+func (l *link) move(server string) error {
+	return l.Update(&toxiproxy.Proxy{Listen: l.Listen, Upstream: server, Enabled: true})
 }
 
 // poison applies one of Toxiproxy's faults to what the server sends, for a while.

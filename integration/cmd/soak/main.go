@@ -1,6 +1,6 @@
-// Soak keeps tenants working on a PostgreSQL server of its own, behind a proxy,
-// while one fault follows another. It then checks that nothing was lost, and
-// exits with 1 if anything was.
+// Soak keeps tenants working on a PostgreSQL and then a MariaDB server of its own,
+// behind a proxy, while one fault follows another. It then checks that nothing was
+// lost or misplaced, and exits with 1 if anything was.
 package main
 
 import (
@@ -12,25 +12,24 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
+	"slices"
 	"time"
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/integration/internal/heap"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
-	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
-	"github.com/connectionpool/connectionpool/postgres"
 )
 
 const (
-	tenantCount, callerCount = 10, 20
-	firstCap                 = 6
-	longestBackoff           = 5 * time.Second
-	heapSlack                = 1 << 20 // for what libraries set up at first use
+	callerCount    = 20
+	firstCap       = 6
+	longestBackoff = 5 * time.Second
+	heapSlack      = 1 << 20 // for what libraries set up at first use
 )
 
 func main() {
 	log.SetFlags(0)
-	length := flag.Duration("time", 2*time.Minute, "when to begin no further round of faults")
+	length := flag.Duration("time", 2*time.Minute, "when to begin no further round of faults on each server")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	err := run(ctx, *length)
@@ -49,17 +48,17 @@ func (r *report) check(ok bool, format string, args ...any) {
 }
 
 func run(ctx context.Context, length time.Duration) error {
-	pg, err := testdb.StartPostgres()
-	if err != nil {
-		return err
-	}
-	defer pg.Stop()
-
 	r := new(report)
 	goroutines, heapBefore := runtime.NumGoroutine(), heap.Live()
-	fmt.Printf("%d tenants and %d callers, with rounds of %d faults for %v\n", tenantCount, callerCount, len(faults), length)
-	if err := soakOnce(ctx, pg, length, r); err != nil {
-		return err
+	for _, start := range []func() (site, error){startPostgres, startMariaDB} {
+		server, err := start()
+		if err != nil {
+			return err
+		}
+		err = soakOnce(ctx, server, length, r)
+		if server.stop(); err != nil {
+			return err
+		}
 	}
 
 	for deadline := time.Now().Add(5 * time.Second); runtime.NumGoroutine() > goroutines && time.Now().Before(deadline); {
@@ -76,22 +75,23 @@ func run(ctx context.Context, length time.Duration) error {
 
 // A soak is everything that the faults act on.
 type soak struct {
-	pg    *testdb.Postgres
+	site  site
 	link  *link
 	pool  *connectionpool.ConnectionPool
 	work  *work
 	meter dialertest.Meter
 
-	limit, peak, overruns int
+	limit, peak, overruns           int
+	storms, leftRunning, lateWrites int
 }
 
-func soakOnce(ctx context.Context, pg *testdb.Postgres, length time.Duration, r *report) (err error) {
-	s := &soak{pg: pg, limit: firstCap}
-	if s.link, err = newLink(pg.Addr()); err != nil {
+func soakOnce(ctx context.Context, server site, length time.Duration, r *report) (err error) {
+	s := &soak{site: server, limit: firstCap}
+	if s.link, err = newLink(server.addr()); err != nil {
 		return err
 	}
 	defer s.link.Stop()
-	dialer, err := postgres.NewDialer("postgres://" + s.link.Listen + "?sslmode=disable")
+	dialer, err := server.dialer(s.link.Listen)
 	if err != nil {
 		return err
 	}
@@ -102,9 +102,10 @@ func soakOnce(ctx context.Context, pg *testdb.Postgres, length time.Duration, r 
 		return err
 	}
 	defer func() { err = errors.Join(err, s.pool.Close()) }()
-	if s.work, err = newWork(ctx, pg, s.pool); err != nil {
+	if s.work, err = newWork(ctx, server, s.pool); err != nil {
 		return err
 	}
+	fmt.Printf("%s: %d tenants and %d callers, with rounds of faults for %v\n", server, len(s.work.tenants), callerCount, length)
 
 	stopWork := s.work.start(ctx)
 	count, slowest, err := s.inflict(ctx, length)
@@ -116,7 +117,10 @@ func soakOnce(ctx context.Context, pg *testdb.Postgres, length time.Duration, r 
 		return err
 	}
 	s.checkCap()
-	r.check(s.overruns == 0, "cap: exceeded %d times; at most %d open, over %d dials", s.overruns, s.peak, s.pool.Stats().Dials)
+	r.check(s.overruns == 0, "cap: exceeded %d times; at most %d open, over %d dials and %d switches",
+		s.overruns, s.peak, s.pool.Stats().Dials, s.pool.Stats().Switches)
+	r.check(s.storms > 0 && s.leftRunning+s.lateWrites == 0, "timeouts: after %d storms, %d statements ran on and %d wrote later",
+		s.storms, s.leftRunning, s.lateWrites)
 	r.check(slowest <= longestBackoff, "recovery: every tenant was served within %v of the end of each of %d faults (limit %v)",
 		slowest.Round(time.Millisecond), count, longestBackoff)
 	return nil
@@ -134,7 +138,7 @@ func (s *soak) checkCap() {
 // inflict runs whole rounds of faults, and returns the longest recovery.
 func (s *soak) inflict(ctx context.Context, length time.Duration) (count int, slowest time.Duration, err error) {
 	for began := time.Now(); count == 0 || time.Since(began) < length; {
-		for _, f := range faults {
+		for _, f := range slices.Concat(faults, s.site.ownFaults()) {
 			time.Sleep(500 * time.Millisecond)
 			if err := f.inflict(ctx, s); err != nil {
 				return 0, 0, fmt.Errorf("%s: %w", f.name, err)

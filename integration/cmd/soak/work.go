@@ -4,21 +4,19 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"fmt"
 	"math/rand/v2"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
 const accounts, openingBalance = 5, 1000
 
 // work is the callers, and what they have been told.
 type work struct {
+	site    site
 	pool    *connectionpool.ConnectionPool
 	tenants []*tenant
 
@@ -33,18 +31,15 @@ type tenant struct {
 	acked []int64 // the numbers whose write was acknowledged
 }
 
-func newWork(ctx context.Context, pg *testdb.Postgres, pool *connectionpool.ConnectionPool) (*work, error) {
-	w := &work{pool: pool}
-	for i := range tenantCount {
-		name := fmt.Sprint("soak", i)
-		d := connectionpool.Details{Auth: connectionpool.Auth{User: name, Password: "first-password"}, Database: name}
-		if err := pg.Create(d); err != nil {
-			return nil, err
-		}
-		// No key on numbers, so that a write that is repeated shows.
-		if _, err := pool.Exec(ctx, d.Auth, d.Database, fmt.Sprintf(`CREATE TABLE numbers (n bigint);
-			CREATE TABLE accounts AS SELECT id, %d AS balance FROM generate_series(1, %d) id`, openingBalance, accounts)); err != nil {
-			return nil, err
+// newWork gives each tenant its accounts. Every row is marked with its owner by the caller.
+func newWork(ctx context.Context, server site, pool *connectionpool.ConnectionPool) (*work, error) {
+	w := &work{site: server, pool: pool}
+	for _, d := range server.tenants() {
+		for id := 1; id <= accounts; id++ {
+			const open = "INSERT INTO accounts (owner, id, balance) VALUES ($1, $2, $3)"
+			if _, err := pool.Exec(ctx, d.Auth, d.Database, server.sql(open), d.Database, id, openingBalance); err != nil {
+				return nil, err
+			}
 		}
 		t := new(tenant)
 		t.details.Store(&d)
@@ -88,7 +83,7 @@ func (w *work) request(ctx context.Context, t *tenant) {
 
 func (w *work) write(ctx context.Context, t *tenant) error {
 	d, n := t.details.Load(), w.lastNumber.Add(1)
-	if _, err := w.pool.Exec(ctx, d.Auth, d.Database, "INSERT INTO numbers VALUES ($1)", n); err != nil {
+	if _, err := w.pool.Exec(ctx, d.Auth, d.Database, w.site.sql("INSERT INTO numbers (owner, n) VALUES ($1, $2)"), d.Database, n); err != nil {
 		return err
 	}
 	t.mu.Lock()
@@ -101,7 +96,7 @@ func (w *work) transfer(ctx context.Context, t *tenant) error {
 	d, amount := t.details.Load(), rand.N(100)-50
 	first := 1 + rand.N(accounts-1) // the lower id first, so that none deadlock
 	err := w.pool.WithTx(ctx, d.Auth, d.Database, nil, func(tx *sql.Tx) error {
-		const move = "UPDATE accounts SET balance = balance + $1 WHERE id = $2"
+		move := w.site.sql("UPDATE accounts SET balance = balance + $1 WHERE id = $2")
 		if _, err := tx.ExecContext(ctx, move, amount, first); err != nil {
 			return err
 		}
@@ -116,12 +111,12 @@ func (w *work) transfer(ctx context.Context, t *tenant) error {
 
 func (w *work) askWho(ctx context.Context, t *tenant) error {
 	d := t.details.Load()
-	var user, database string
-	if err := w.pool.QueryRow(ctx, d.Auth, d.Database, "SELECT current_user, current_database()").Scan(&user, &database); err != nil {
+	var least, greatest string
+	if err := w.pool.QueryRow(ctx, d.Auth, d.Database, "SELECT min(owner), max(owner) FROM accounts").Scan(&least, &greatest); err != nil {
 		return err
 	}
 	w.answers.Add(1)
-	if user != d.Auth.User || database != d.Database {
+	if least != d.Database || greatest != d.Database {
 		w.strays.Add(1)
 	}
 	return nil
@@ -143,25 +138,50 @@ func (w *work) awaitRecovery(ctx context.Context) (time.Duration, error) {
 
 // audit compares what the callers were told with what the databases hold.
 func (w *work) audit(ctx context.Context, r *report) error {
-	var acked, missing, repeated, unbalanced int
+	var acked, missing, repeated, misplaced, unbalanced int
 	for _, t := range w.tenants {
-		d := t.details.Load()
-		var found, repeats, balance int
-		err := w.pool.QueryRow(ctx, d.Auth, d.Database, `SELECT
-			(SELECT count(DISTINCT n) FROM numbers JOIN unnest(string_to_array($1, ' ')::bigint[]) n USING (n)),
-			(SELECT count(*) - count(DISTINCT n) FROM numbers),
-			(SELECT sum(balance) FROM accounts)`, strings.Trim(fmt.Sprint(t.acked), "[]")).Scan(&found, &repeats, &balance)
-		if err != nil {
+		d := *t.details.Load()
+		found, foreign, err := w.numbersOf(ctx, d)
+		var balance int
+		if err := errors.Join(err, w.pool.QueryRow(ctx, d.Auth, d.Database, "SELECT sum(balance) FROM accounts").Scan(&balance)); err != nil {
 			return err
 		}
-		acked, missing, repeated = acked+len(t.acked), missing+len(t.acked)-found, repeated+repeats
+		acked, misplaced = acked+len(t.acked), misplaced+foreign
+		for _, n := range t.acked {
+			missing += 1 - min(found[n], 1)
+		}
+		for _, times := range found {
+			repeated += times - 1
+		}
 		if balance != accounts*openingBalance {
 			unbalanced++
 		}
 	}
-	r.check(acked > 0 && missing+repeated == 0, "writes: %d acknowledged, %d missing, %d repeated (%d calls failed or were cancelled)",
-		acked, missing, repeated, w.failures.Load())
+	r.check(acked > 0 && missing+repeated+misplaced == 0,
+		"writes: %d acknowledged, %d missing, %d repeated, %d with another tenant (%d calls failed or were cancelled)",
+		acked, missing, repeated, misplaced, w.failures.Load())
 	r.check(w.transfers.Load() > 0 && unbalanced == 0, "transfers: %d committed; %d tenants' balances do not add up", w.transfers.Load(), unbalanced)
 	r.check(w.answers.Load() > 0 && w.strays.Load() == 0, "answers: %d checked, %d from another tenant", w.answers.Load(), w.strays.Load())
 	return nil
+}
+
+// numbersOf returns how often d has each number, and how many of its rows are another's.
+func (w *work) numbersOf(ctx context.Context, d connectionpool.Details) (found map[int64]int, foreign int, err error) {
+	rows, err := w.pool.Query(ctx, d.Auth, d.Database, "SELECT owner, n FROM numbers")
+	if err != nil {
+		return nil, 0, err
+	}
+	defer rows.Close()
+	found = make(map[int64]int)
+	for rows.Next() {
+		var owner string
+		var n int64
+		if err := rows.Scan(&owner, &n); err != nil {
+			return nil, 0, err
+		}
+		if found[n]++; owner != d.Database {
+			foreign++
+		}
+	}
+	return found, foreign, rows.Err()
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
@@ -34,16 +35,28 @@ func (m *Meter) add(n int) {
 }
 
 // Wrap returns d, metered. Its connections must be a [dialkit.DriverConn].
-func (m *Meter) Wrap(d connectionpool.Dialer) connectionpool.Dialer {
-	return connectionpool.DialerFunc(func(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
-		m.add(1)
-		conn, err := d.Dial(ctx, details)
-		if err != nil {
-			m.add(-1)
-			return nil, err
-		}
-		return metered{conn.(dialkit.DriverConn), m}, nil
-	})
+func (m *Meter) Wrap(d connectionpool.Dialer) connectionpool.Dialer { return meteredDialer{d, m} }
+
+type meteredDialer struct {
+	inner connectionpool.Dialer
+	meter *Meter
+}
+
+func (d meteredDialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
+	d.meter.add(1)
+	conn, err := d.inner.Dial(ctx, details)
+	if err != nil {
+		d.meter.add(-1)
+		return nil, err
+	}
+	return metered{conn.(dialkit.DriverConn), d.meter}, nil
+}
+
+func (d meteredDialer) Sharing() lend.Sharing[connectionpool.Details] {
+	if sharer, ok := d.inner.(lend.Sharer[connectionpool.Details]); ok {
+		return sharer.Sharing()
+	}
+	return nil
 }
 
 type metered struct {

@@ -1,0 +1,71 @@
+package main
+
+import (
+	"database/sql"
+	"errors"
+	"regexp"
+
+	driver "github.com/go-sql-driver/mysql"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
+	"github.com/connectionpool/connectionpool/mysql"
+)
+
+type mariaSite struct{ *testdb.MariaDB }
+
+func startMariaDB() (site, error) {
+	_ = driver.SetLogger(new(driver.NopLogger)) // it would report every broken link
+	server, err := testdb.StartMariaDB("innodb-flush-log-at-trx-commit=2") // so that a commit outlives the process
+	if err != nil {
+		return nil, err
+	}
+	s := mariaSite{server}
+	for _, d := range s.tenants() {
+		err = errors.Join(err, server.Create(d), makeTables(s, d, tables))
+	}
+	if err != nil {
+		s.stop()
+	}
+	return s, err
+}
+
+var placeholder = regexp.MustCompile(`\$\d`)
+
+func (mariaSite) String() string                    { return "MariaDB" }
+func (mariaSite) tenants() []connectionpool.Details { return withOwnDatabases() }
+func (mariaSite) sql(statement string) string       { return placeholder.ReplaceAllString(statement, "?") }
+func (mariaSite) ownFaults() []fault                { return nil }
+func (s mariaSite) addr() string                    { return s.Addr() }
+func (s mariaSite) restart() error                  { return s.Restart() }
+func (s mariaSite) stop()                           { s.Stop() }
+
+func (mariaSite) dialer(addr string) (connectionpool.Dialer, error) {
+	return mysql.NewDialer("tcp(" + addr + ")/")
+}
+
+func (s mariaSite) open(d connectionpool.Details) (*sql.DB, error) {
+	dsn, err := testdb.MySQLDSN(s.DSN(), d)
+	if err != nil {
+		return nil, err
+	}
+	return sql.Open("mysql", dsn)
+}
+
+func (s mariaSite) running(pattern string) (n int, err error) {
+	err = s.Admin.QueryRow("SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE INFO LIKE ?", pattern).Scan(&n)
+	return n, err
+}
+
+func (s mariaSite) killSessions() (err error) {
+	for _, d := range s.tenants() {
+		_, killErr := s.Admin.Exec("KILL USER ?", d.Auth.User)
+		err = errors.Join(err, killErr)
+	}
+	return err
+}
+
+func (s mariaSite) setPassword(auth connectionpool.Auth) error {
+	_, err := s.Admin.Exec("ALTER USER ?@'%' IDENTIFIED BY ?", auth.User, auth.Password)
+	return err
+}

@@ -18,6 +18,7 @@ test: mocks
 	@go run ./internal/testkit/testdb/missing
 	go test $(RACE) ./...
 	go test -run Allocate .
+	go test ./internal/fair -seeds 10
 	cd integration && go test $(RACE) ./...
 
 mocks:

@@ -10,6 +10,10 @@
 // sqlite each provide one, and [DriverDialer] makes one from any registered
 // driver.
 //
+// A tenant is one login and database, which the API calls [Details]. When tenants
+// want more than the cap, they share it fairly; Config.Reserve and
+// [ConnectionPool.SetShares] say how.
+//
 // Behind the pool stands a [ConnectionManager]: one goroutine that decides who
 // gets which connection. It knows nothing of SQL, and can pool anything that
 // has a Close method.

@@ -122,6 +122,7 @@ func ExampleConfig() {
 	pool, cleanUp := examplePool(connectionpool.Config{
 		MaxConnections: 40,
 		MaxPerDetails:  10,
+		Reserve:        4,
 		AcquireTimeout: 5 * time.Second,
 		IdleTimeout:    5 * time.Minute,
 		LeakWarning:    time.Minute,

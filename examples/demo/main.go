@@ -1,39 +1,42 @@
 // Demo has many tenants write and read through one small pool, checks every
 // tenant's data, and prints what the pool did.
 //
-// It uses SQLite files in a temporary folder. With -postgres it makes a role and
-// a database for each tenant on that server, and drops them afterwards.
+// It runs on SQLite files in a temporary folder and, if PostgreSQL is installed, on
+// databases and on schemas in a throwaway server. With -postgres it uses that server
+// instead, and drops what it has made there. With -serve it shows the pool's page.
 package main
 
 import (
 	"context"
-	"database/sql"
 	"errors"
 	"flag"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"os"
 	"os/signal"
-	"sync"
-	"time"
+	"slices"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
-const (
-	callersEach = 4
-	ordersEach  = 10 // for each caller
-)
+type options struct {
+	tenants, limit int
+	server, layout string
+	serve          bool
+}
 
 func main() {
-	tenants := flag.Int("tenants", 50, "how many tenants")
-	limit := flag.Int("cap", 8, "the most connections")
-	server := flag.String("postgres", "", "a superuser's connection string, to use PostgreSQL and not SQLite")
+	var o options
+	flag.IntVar(&o.tenants, "tenants", 50, "how many tenants")
+	flag.IntVar(&o.limit, "cap", 8, "the most connections")
+	flag.StringVar(&o.server, "postgres", "", "a superuser's connection string, to use that server")
+	flag.StringVar(&o.layout, "layout", "", "only one of files, databases and schemas")
+	flag.BoolVar(&o.serve, "serve", false, "serve the pool's page on loopback, while a noisy tenant meets quiet ones")
 	flag.Parse()
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
-	err := run(ctx, os.Stdout, *server, *tenants, *limit)
+	err := run(ctx, os.Stdout, o)
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "demo:", err)
@@ -41,16 +44,62 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, out io.Writer, server string, tenants, limit int) (err error) {
-	if tenants < 1 {
-		return fmt.Errorf("-tenants is %d, and must be at least 1", tenants)
+func (o options) layouts() ([]string, error) {
+	all := []string{"files", "databases", "schemas"}
+	switch {
+	case o.tenants < 1:
+		return nil, fmt.Errorf("-tenants is %d, and must be at least 1", o.tenants)
+	case o.layout == "files" && o.server != "":
+		return nil, errors.New("-layout files is SQLite, and cannot go with -postgres")
+	case slices.Contains(all, o.layout):
+		return []string{o.layout}, nil
+	case o.layout != "":
+		return nil, fmt.Errorf("-layout is %q, and must be one of %q", o.layout, all)
+	case o.server != "":
+		return []string{"databases"}, nil
+	case o.serve:
+		return []string{"files"}, nil
 	}
-	site, err := newSite(server, tenants)
+	return all, nil
+}
+
+func run(ctx context.Context, out io.Writer, o options) error {
+	layouts, err := o.layouts()
+	if err != nil {
+		return err
+	}
+	for _, layout := range layouts {
+		if layout != "files" && o.server == "" {
+			var stop func()
+			if o.server, stop, err = startPostgres(); errors.Is(err, testdb.ErrNotInstalled) && o.layout == "" {
+				_, err = fmt.Fprintln(out, "PostgreSQL is left out:", err)
+				return err
+			} else if err != nil {
+				return err
+			}
+			defer stop()
+		}
+		if err := runLayout(ctx, out, o, layout); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func runLayout(ctx context.Context, out io.Writer, o options, layout string) (err error) {
+	names, job := make([]string, o.tenants), takeOrders
+	for i := range names {
+		names[i] = fmt.Sprint("tenant", i)
+	}
+	if o.serve {
+		names, job = cast, serve
+	}
+	site, err := newSite(layout, o.server, names)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, site.tearDown()) }()
-	pool, err := connectionpool.New(site.dialer, connectionpool.Config{MaxConnections: limit})
+	pool, err := connectionpool.New(site.dialer, connectionpool.Config{MaxConnections: o.limit, Reserve: o.limit / 8})
 	if err != nil {
 		return err
 	}
@@ -58,93 +107,5 @@ func run(ctx context.Context, out io.Writer, server string, tenants, limit int) 
 	if err := site.setUp(ctx); err != nil {
 		return err
 	}
-
-	d, began := &demo{pool: pool}, time.Now()
-	for _, step := range []struct {
-		callers int
-		do      func(context.Context, connectionpool.Details) error
-	}{{1, d.createTable}, {callersEach, d.placeOrders}, {1, d.check}} {
-		if err := inParallel(ctx, site.tenants, step.callers, step.do); err != nil {
-			return err
-		}
-	}
-
-	s := pool.Stats()
-	_, err = fmt.Fprintf(out, `%d tenants on %s, through a cap of %d
-
-  queries     %d in %v
-  dials       %d
-  evictions   %d
-  peak open   %d of %d
-  waits       %d, %v each on average
-
-Every tenant has its own %d orders, and nobody else's.
-`, tenants, site.name, limit, d.queries, time.Since(began).Round(time.Millisecond), s.Dials, s.Closed.Evicted, d.peak, limit,
-		s.Waits, (s.QueueTime / time.Duration(max(s.Waits, 1))).Round(100*time.Microsecond), callersEach*ordersEach)
-	return err
-}
-
-// inParallel returns the first error of do, which it runs callers times for each tenant.
-func inParallel(
-	ctx context.Context, tenants []connectionpool.Details, callers int, do func(context.Context, connectionpool.Details) error,
-) error {
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
-	var group sync.WaitGroup
-	for _, i := range rand.Perm(len(tenants) * callers) {
-		group.Go(func() {
-			if err := do(ctx, tenants[i%len(tenants)]); err != nil {
-				fail(err)
-			}
-		})
-	}
-	group.Wait()
-	return context.Cause(ctx)
-}
-
-type demo struct {
-	pool *connectionpool.ConnectionPool
-
-	mu            sync.Mutex
-	queries, peak int
-}
-
-// count notes a query, and how many connections are open after it.
-func (d *demo) count(err error) error {
-	open := d.pool.Stats().Open
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.queries, d.peak = d.queries+1, max(d.peak, open)
-	return err
-}
-
-func (d *demo) createTable(ctx context.Context, t connectionpool.Details) error {
-	_, err := d.pool.Exec(ctx, t.Auth, t.Database, "CREATE TABLE orders (owner text, amount integer)")
-	return d.count(err)
-}
-
-func (d *demo) placeOrders(ctx context.Context, t connectionpool.Details) error {
-	for amount := 1; amount <= ordersEach; amount++ {
-		err := d.pool.WithTx(ctx, t.Auth, t.Database, nil, func(tx *sql.Tx) error {
-			_, err := tx.ExecContext(ctx, "INSERT INTO orders VALUES ($1, $2)", t.Database, amount)
-			return d.count(err)
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func (d *demo) check(ctx context.Context, t connectionpool.Details) error {
-	var all, own, total int
-	row := d.pool.QueryRow(ctx, t.Auth, t.Database,
-		"SELECT count(*), count(*) FILTER (WHERE owner = $1), sum(amount) FROM orders", t.Database)
-	if err := d.count(row.Scan(&all, &own, &total)); err != nil {
-		return err
-	}
-	if all != callersEach*ordersEach || own != all || total != all*(ordersEach+1)/2 {
-		return fmt.Errorf("%s has %d orders, %d of them its own, worth %d", t.Database, all, own, total)
-	}
-	return nil
+	return job(ctx, out, site, pool)
 }

@@ -7,9 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 	"github.com/connectionpool/connectionpool/postgres"
 	"github.com/connectionpool/connectionpool/sqlite"
 )
@@ -23,63 +25,108 @@ type site struct {
 	tearDown func() error
 }
 
-func newSite(server string, n int) (*site, error) {
-	prefix := "demo_" + strings.ToLower(rand.Text()[:6])
-	tenants := make([]connectionpool.Details, n)
-	for i := range tenants {
-		name := fmt.Sprintf("%s_%d", prefix, i)
-		tenants[i] = connectionpool.Details{Auth: connectionpool.Auth{User: name, Password: rand.Text()}, Database: name}
+func newSite(layout, server string, names []string) (*site, error) {
+	if layout == "files" {
+		return sqliteSite(names)
 	}
-	if server == "" {
-		return sqliteSite(tenants)
-	}
-	return postgresSite(server, tenants)
+	return postgresSite(layout, server, names)
 }
 
-func sqliteSite(tenants []connectionpool.Details) (*site, error) {
+func sqliteSite(names []string) (*site, error) {
 	dir, err := os.MkdirTemp("", "connectionpool-demo-")
 	if err != nil {
 		return nil, err
 	}
-	dialer, err := sqlite.NewDialer(dir)
-	return &site{
-		name: "SQLite", dialer: dialer, tenants: tenants,
-		setUp:    func(context.Context) error { return nil },
-		tearDown: func() error { return os.RemoveAll(dir) },
-	}, err
+	s := &site{name: "SQLite files", setUp: func(context.Context) error { return nil }, tearDown: func() error { return os.RemoveAll(dir) }}
+	for _, name := range names {
+		s.tenants = append(s.tenants, connectionpool.Details{Database: name})
+	}
+	s.dialer, err = sqlite.NewDialer(dir)
+	return s, err
 }
 
-func postgresSite(server string, tenants []connectionpool.Details) (*site, error) {
-	dialer, err := postgres.NewDialer(server)
+// startPostgres returns a superuser's connection string for a new server.
+func startPostgres() (connString string, stop func(), err error) {
+	pg, err := testdb.StartPostgres()
 	if err != nil {
+		return "", nil, err
+	}
+	admin := connectionpool.Auth{User: "postgres", Password: rand.Text()}
+	if err := pg.SetPassword(admin); err != nil {
+		pg.Stop()
+		return "", nil, err
+	}
+	return testdb.PostgresDSN(pg.ConnString(), connectionpool.Details{Auth: admin, Database: "postgres"}), pg.Stop, nil
+}
+
+// postgresSite splices names and passwords into statements, which take no
+// arguments. All were made in this program, of letters, digits and '_'.
+func postgresSite(layout, server string, names []string) (*site, error) {
+	prefix := "demo_" + strings.ToLower(rand.Text()[:6])
+	s := &site{name: "PostgreSQL " + layout}
+	shared := connectionpool.Details{Auth: connectionpool.Auth{User: prefix, Password: rand.Text()}, Database: prefix}
+	for _, name := range names {
+		t := connectionpool.Details{Auth: shared.Auth, Database: name}
+		if layout == "databases" {
+			t.Database = prefix + "_" + name
+			t.Auth = connectionpool.Auth{User: t.Database, Password: rand.Text()}
+		}
+		s.tenants = append(s.tenants, t)
+	}
+	databases, schemas, opts := s.tenants, []string(nil), []postgres.Option(nil)
+	if layout == "schemas" {
+		databases, schemas = []connectionpool.Details{shared}, names
+		opts = append(opts, postgres.WithScope(func(d connectionpool.Details) postgres.Scope {
+			return postgres.Scope{Database: shared.Database, Schemas: []string{d.Database}}
+		}))
+	}
+
+	var err error
+	if s.dialer, err = postgres.NewDialer(server, opts...); err != nil {
 		return nil, err
 	}
 	admin, err := sql.Open("pgx", server)
 	if err != nil {
 		return nil, err
 	}
-	// These statements take no arguments. The names and passwords in them were
-	// made above, of letters, digits and '_'.
-	made := 0
-	setUp := func(ctx context.Context) error {
-		for _, t := range tenants {
-			if _, err := admin.ExecContext(ctx, "CREATE ROLE "+t.Auth.User+" LOGIN PASSWORD '"+t.Auth.Password+"'"); err != nil {
-				return err
-			}
-			made++
-			if _, err := admin.ExecContext(ctx, "CREATE DATABASE "+t.Database+" OWNER "+t.Auth.User); err != nil {
-				return err
+	var undo []string
+	s.setUp = func(ctx context.Context) error {
+		for _, d := range databases {
+			for _, step := range []struct{ what, how string }{
+				{"ROLE " + d.Auth.User, " LOGIN PASSWORD '" + d.Auth.Password + "'"}, {"DATABASE " + d.Database, " OWNER " + d.Auth.User},
+			} {
+				undo = append(undo, "DROP "+strings.Replace(step.what, " ", " IF EXISTS ", 1))
+				if _, err := admin.ExecContext(ctx, "CREATE "+step.what+step.how); err != nil {
+					return err
+				}
 			}
 		}
-		return nil
+		return createSchemas(ctx, server, shared, schemas)
 	}
-	tearDown := func() (err error) {
-		for _, t := range tenants[:made] {
-			_, databaseErr := admin.Exec("DROP DATABASE IF EXISTS " + t.Database)
-			_, roleErr := admin.Exec("DROP ROLE " + t.Auth.User)
-			err = errors.Join(err, databaseErr, roleErr)
+	s.tearDown = func() (err error) {
+		for _, statement := range slices.Backward(undo) {
+			_, dropErr := admin.Exec(statement)
+			err = errors.Join(err, dropErr)
 		}
 		return errors.Join(err, admin.Close())
 	}
-	return &site{name: "PostgreSQL", dialer: dialer, tenants: tenants, setUp: setUp, tearDown: tearDown}, nil
+	return s, nil
+}
+
+func createSchemas(ctx context.Context, server string, in connectionpool.Details, schemas []string) error {
+	dialer, err := postgres.NewDialer(server)
+	if err != nil {
+		return err
+	}
+	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 1})
+	if err != nil {
+		return err
+	}
+	defer pool.Close()
+	for _, schema := range schemas {
+		if _, err := pool.Exec(ctx, in.Auth, in.Database, fmt.Sprint("CREATE SCHEMA ", schema)); err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -47,7 +47,7 @@ func run(ctx context.Context, listener net.Listener, dir string) error {
 	if err != nil {
 		return err
 	}
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 2, AcquireTimeout: 2 * time.Second})
+	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 4, Reserve: 1, AcquireTimeout: 2 * time.Second})
 	if err != nil {
 		return err
 	}

@@ -1,4 +1,4 @@
-// Quickstart is the program in the README.
+// Quickstart is the shortest whole program. It needs no server.
 package main
 
 import (
@@ -21,7 +21,7 @@ func run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20})
+	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20, Reserve: 3})
 	if err != nil {
 		return err
 	}

@@ -280,6 +280,14 @@ func TestReserveLetsNewcomersIn(t *testing.T) {
 	}
 }
 
+func TestReserveLetsNewcomersInWhereLightTenantsHaveTheRest(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 20, Reserve: 3}, func(t *testing.T, w *world) {
+		settled(w, load{Name: "light", Tenants: 15, Every: 100 * ms})
+		settled(w, load{Name: "leaky", Tenants: 2, Callers: 50, Statement: sim.Hang})
+		servedWithin(t, 3*sim.D, w.Start(newcomers).Measure(5*second))
+	})
+}
+
 func TestReserveLeavesFloodsEqual(t *testing.T) {
 	play(t, cp.Config{MaxConnections: 20, Reserve: 4}, func(t *testing.T, w *world) {
 		early := settled(w, load{Name: "early", Callers: 50, Statement: 20 * ms})

@@ -58,7 +58,7 @@ func within(function, pkg string) bool {
 }
 
 func inPool(frame runtime.Frame) bool {
-	return within(frame.Function, module) && !strings.HasSuffix(frame.File, "_test.go")
+	return within(frame.Function, module) && !within(frame.Function, module+"/examples") && !strings.HasSuffix(frame.File, "_test.go")
 }
 
 // Only the standard library's paths have no dot in their first part, and perhaps the program's own.

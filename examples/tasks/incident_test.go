@@ -2,8 +2,7 @@ package tasks
 
 import (
 	"context"
-	"fmt"
-	"io"
+	"log"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -16,9 +15,9 @@ import (
 	"github.com/connectionpool/connectionpool/poolhttp"
 )
 
-func printHolders(w io.Writer, pool *connectionpool.ConnectionPool) {
+func printHolders(logger *log.Logger, pool *connectionpool.ConnectionPool) {
 	for _, h := range pool.Holders() {
-		fmt.Fprintln(w, h.Database, h.Held, h.RequestID, h.CallSite)
+		logger.Println(h.Database, h.Held, h.RequestID, h.CallSite)
 	}
 }
 
@@ -32,7 +31,7 @@ func TestFindingALeak(t *testing.T) {
 	leaked, err := pool.Begin(ctx, tenant.Auth, tenant.Database, nil)
 	require.NoError(t, err)
 	var printed strings.Builder
-	printHolders(&printed, pool)
+	printHolders(log.New(&printed, "", 0), pool)
 	assert.Regexp(t, tenant.Database+` .* r-17 .*TestFindingALeak.*incident_test.go:\d+`, printed.String())
 	page := httptest.NewRecorder()
 	admin.ServeHTTP(page, httptest.NewRequest(http.MethodGet, "/debug/pool", nil))

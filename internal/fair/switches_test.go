@@ -13,7 +13,7 @@ import (
 func TestABusySchemaUsesWhatLightOnesLeaveIdle(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		light := settled(w, load{Name: "light", Tenants: 18, Every: 300 * ms, Statement: 290 * ms, Switch: ms})
-		light.Change(func(l *load) { l.Statement = ms }) // each has a session by now
+		light.Change(func(l *load) { l.Statement = ms })                                                              // each has a session by now
 		atLeast(t, 1200, settled(w, load{Name: "busy", Callers: 40, Statement: 10 * ms, Switch: ms}).Measure(second)) // 12 slots' worth
 		servedWithin(t, sim.D, light.Measure(second))
 	})

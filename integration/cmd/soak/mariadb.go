@@ -15,7 +15,7 @@ import (
 type mariaSite struct{ *testdb.MariaDB }
 
 func startMariaDB() (site, error) {
-	_ = driver.SetLogger(new(driver.NopLogger)) // it would report every broken link
+	_ = driver.SetLogger(new(driver.NopLogger))                            // it would report every broken link
 	server, err := testdb.StartMariaDB("innodb-flush-log-at-trx-commit=2") // so that a commit outlives the process
 	if err != nil {
 		return nil, err

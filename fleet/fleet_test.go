@@ -69,6 +69,18 @@ func TestLocksFollowTheCap(t *testing.T) {
 	assert.False(t, reported)
 }
 
+// Members of different releases must find each other's locks.
+func TestTheKeysOfTheLocksAreAFormat(t *testing.T) {
+	t.Parallel()
+	pg, d, cfg := newFleet(t, 20)
+	cfg.Name = "123456789" // whose CRC-32 is cbf43926
+	join(t, cfg)
+	var keys string
+	require.NoError(t, pg.Admin.QueryRow(`SELECT string_agg(concat_ws(' ', to_hex(classid::bigint), to_hex(objid::bigint), mode), ', ' ORDER BY objid)
+		FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'advisory' AND usename = $1`, d.Auth.User).Scan(&keys))
+	assert.Equal(t, "cbf43926 12 ExclusiveLock, cbf43926 13 ExclusiveLock, cbf43926 1000001 ShareLock, cbf43926 2000014 ShareLock", keys)
+}
+
 func TestAMemberEndsTheSessionThatItsLinkHasLeftBehind(t *testing.T) {
 	t.Parallel()
 	pg, d, cfg := newFleet(t, 20)

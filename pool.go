@@ -32,7 +32,7 @@ type Querier interface {
 type ConnectionPool struct {
 	manager *ConnectionManager[Details, *pooledConn]
 	bridge  *sqlbridge.Bridge[Details]
-	sharing lend.Sharing[Details] // nil unless the dialer can switch
+	sharing *lend.Sharing[Details] // nil unless the dialer can switch; a pointer keeps the pool comparable
 	share   atomic.Pointer[func(context.Context, Details) Share]
 }
 
@@ -67,7 +67,9 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 
 	p := &ConnectionPool{manager: manager}
 	if sharer, ok := d.(lend.Sharer[Details]); ok {
-		p.sharing = sharer.Sharing()
+		if sharing := sharer.Sharing(); sharing != nil {
+			p.sharing = &sharing
+		}
 	}
 	p.bridge = sqlbridge.New(p.borrow)
 	return p, nil
@@ -80,7 +82,7 @@ func (p *ConnectionPool) address(ctx context.Context, d Details) (to address[Det
 		to.share = (*share)(ctx, d)
 	}
 	if p.sharing != nil {
-		if to.common, to.shares, err = p.sharing(d); err != nil {
+		if to.common, to.shares, err = (*p.sharing)(d); err != nil {
 			return to, errorFor(d, err)
 		}
 	}

@@ -15,7 +15,7 @@ import (
 // roomy is a cap that no test should meet.
 const roomy = 1000
 
-// Sandbox returns a pool in which all work for one Details runs on one
+// Sandbox returns a pool in which all work for one tenant runs on one
 // connection from d, inside a transaction that is rolled back when the test ends.
 //
 // The code under test may begin, commit and roll back, which become savepoints.
@@ -23,7 +23,7 @@ const roomy = 1000
 // the connection or the transaction is lost, the test fails with the cause.
 //
 // Because there is one connection:
-//   - While a transaction is open, other calls for its details wait for it.
+//   - While a transaction is open, other calls for its tenant wait for it.
 //   - Rows are read into memory before they are returned.
 //   - Transaction options are ignored, and deferred constraints never checked.
 //   - SET LOCAL lasts past a commit. That can hide a missing tenant in a test of

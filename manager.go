@@ -173,7 +173,8 @@ func (s *core) dialFree() bool {
 func (s *core) firstForFreeSlot() *tenant {
 	if s.pending > 0 {
 		for _, a := range s.policy.Takers(nil) {
-			if a != nil && tenantOf(a).mayWork(nil) {
+			// One that has slots, and waits for its window, holds up nobody who has none.
+			if a != nil && tenantOf(a).mayWork(nil) && (a.Held == 0 || s.policy.Lane(a).Open()) {
 				return tenantOf(a)
 			}
 		}

@@ -157,6 +157,15 @@ func TestFarFloodBesideNearTenants(t *testing.T) {
 	})
 }
 
+func TestFreeSlotsDoNotWaitForAFarFloodsDials(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		settled(w, load{Name: "idle", Tenants: 5, Once: true, Callers: 1, Dial: ms})
+		w.Start(load{Name: "far", Callers: 100, Dial: 200 * ms, Statement: 10 * ms})
+		sim.Pass(650 * ms)
+		servedWithin(t, 20*ms, w.Start(load{Name: "near", Tenants: 3, Once: true, Callers: 1, Dial: ms}).Measure(second))
+	})
+}
+
 func TestFarTenantBesideANearCrowd(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		settled(w, load{Name: "near", Tenants: 100, Zipf: 1.1, Callers: 50, Dial: 2 * ms, Statement: 10 * ms})

@@ -37,10 +37,11 @@ func TestSchemasOnTwoCoresShareTheirSwitches(t *testing.T) {
 		w.Cores(2)
 		schemas := crowd
 		schemas.Switch = 5 * cpuStatement
+		settled(w, load{Name: "quiet", Tenants: 3, Once: true, Callers: 1, Switch: schemas.Switch}) // which shows what a switch takes
 		tr := settled(w, schemas)
 		r := tr.Measure(second)
-		servedWithin(t, 200*ms, r)
-		assert.Greater(t, r.Served, 4700, "with no ration it is 4,250")
+		servedWithin(t, 100*(10*schemas.Switch)/2, r) // all take turns, two at a time, with a tenth of a core each
+		assert.Greater(t, r.Served, 5500, "with no ration it is 4,250")
 	})
 }
 

@@ -13,6 +13,7 @@ import (
 	"os/signal"
 	"runtime"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/connectionpool/connectionpool"
@@ -49,7 +50,7 @@ func (r *report) check(ok bool, format string, args ...any) {
 
 func run(ctx context.Context, length time.Duration) error {
 	r := new(report)
-	goroutines, heapBefore := runtime.NumGoroutine(), heap.Live()
+	before, heapBefore := runtime.NumGoroutine(), heap.Live()
 	for _, start := range []func() (site, error){startPostgres, startMariaDB} {
 		server, err := start()
 		if err != nil {
@@ -61,16 +62,33 @@ func run(ctx context.Context, length time.Duration) error {
 		}
 	}
 
-	for deadline := time.Now().Add(5 * time.Second); runtime.NumGoroutine() > goroutines && time.Now().Before(deadline); {
-		time.Sleep(10 * time.Millisecond) // the proxy's take a moment
+	after, proxys := goroutines(before)
+	r.check(len(after) <= before, "goroutines: %d before, %d after, and %d that the proxy has left", before, len(after), proxys)
+	if len(after) > before {
+		log.Print(strings.Join(after, "\n\n"))
 	}
-	goroutinesAfter, heapAfter := runtime.NumGoroutine(), heap.Live()
-	r.check(goroutinesAfter <= goroutines, "goroutines: %d before, %d after", goroutines, goroutinesAfter)
+	heapAfter := heap.Live()
 	r.check(heapAfter <= heapBefore+heapSlack, "live heap: %d KiB before, %d KiB after", heapBefore>>10, heapAfter>>10)
 	if r.failed {
 		return errors.New("a check failed")
 	}
 	return nil
+}
+
+// goroutines waits for their number to fall, and returns the stacks of those that Toxiproxy has not started.
+func goroutines(before int) (stacks []string, proxys int) {
+	for deadline := time.Now().Add(5 * time.Second); runtime.NumGoroutine() > before && time.Now().Before(deadline); {
+		time.Sleep(10 * time.Millisecond)
+	}
+	dump := make([]byte, 1<<20)
+	for stack := range strings.SplitSeq(string(dump[:runtime.Stack(dump, true)]), "\n\n") {
+		if strings.Contains(stack, "created by github.com/Shopify/toxiproxy") {
+			proxys++
+		} else {
+			stacks = append(stacks, stack)
+		}
+	}
+	return stacks, proxys
 }
 
 // A soak is everything that the faults act on.

@@ -171,9 +171,6 @@ func (c *slot) switched(r switchedRequest) {
 		}
 	}
 
-	if r.err != nil {
-		c.move.Discount()
-	}
 	switch {
 	case r.err == nil:
 		c.move.Finish(now - c.since)
@@ -186,6 +183,7 @@ func (c *slot) switched(r switchedRequest) {
 		c.close(closedDiscarded, r.err)
 		return
 	case r.outcome == switchRefused:
+		c.move.Discount() // as close does in the other cases
 		c.failed(r.err, nil)
 		c.enter(gone)
 		c.join(t.kin.caretaker(s), switching)

@@ -73,9 +73,9 @@ func postgresSite(layout, server string, names []string) (*site, error) {
 		}
 		s.tenants = append(s.tenants, t)
 	}
-	databases, schemas, opts := s.tenants, []string(nil), []postgres.Option(nil)
+	databases, opts := s.tenants, []postgres.Option(nil)
 	if layout == "schemas" {
-		databases, schemas = []connectionpool.Details{shared}, names
+		databases = []connectionpool.Details{shared}
 		opts = append(opts, postgres.WithScope(func(d connectionpool.Details) postgres.Scope {
 			return postgres.Scope{Database: shared.Database, Schemas: []string{d.Database}}
 		}))
@@ -92,16 +92,18 @@ func postgresSite(layout, server string, names []string) (*site, error) {
 	var undo []string
 	s.setUp = func(ctx context.Context) error {
 		for _, d := range databases {
-			for _, step := range []struct{ what, how string }{
-				{"ROLE " + d.Auth.User, " LOGIN PASSWORD '" + d.Auth.Password + "'"}, {"DATABASE " + d.Database, " OWNER " + d.Auth.User},
-			} {
-				undo = append(undo, "DROP "+strings.Replace(step.what, " ", " IF EXISTS ", 1))
-				if _, err := admin.ExecContext(ctx, "CREATE "+step.what+step.how); err != nil {
-					return err
-				}
+			undo = append(undo, "DROP ROLE IF EXISTS "+d.Auth.User, "DROP DATABASE IF EXISTS "+d.Database)
+			if _, err := admin.ExecContext(ctx, "CREATE ROLE "+d.Auth.User+" LOGIN PASSWORD '"+d.Auth.Password+"'"); err != nil {
+				return err
+			}
+			if _, err := admin.ExecContext(ctx, "CREATE DATABASE "+d.Database+" OWNER "+d.Auth.User); err != nil {
+				return err
 			}
 		}
-		return createSchemas(ctx, server, shared, schemas)
+		if layout == "schemas" {
+			return createSchemas(ctx, server, shared, names)
+		}
+		return nil
 	}
 	s.tearDown = func() (err error) {
 		for _, statement := range slices.Backward(undo) {

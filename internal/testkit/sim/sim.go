@@ -76,6 +76,11 @@ func (w *World) work(ctx context.Context, length time.Duration) error {
 }
 
 func sleep(ctx context.Context, length time.Duration) error {
+	// In a bubble, a timer that is already due runs on its caller's thread. Two
+	// at once crash the race detector of Go 1.26: https://go.dev/issue/78156.
+	if length <= 0 {
+		return ctx.Err()
+	}
 	timer := time.NewTimer(length)
 	defer timer.Stop()
 	select {

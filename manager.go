@@ -49,7 +49,7 @@ func NewConnectionManager[K comparable, C io.Closer](
 		return nil, err
 	}
 
-	m := &ConnectionManager[K, C]{cfg: cfg.resolved(), inbox: newInbox(), index: newIndex[K]()}
+	m := &ConnectionManager[K, C]{cfg: cfg.resolved(), inbox: newInbox(cfg.MaxConnections), index: newIndex[K]()}
 	m.clock = alarm.NewClock(func() { m.inbox.send(alarmRequest{}) })
 	m.stacks.Store(m.cfg.LeakWarning != forever)
 	s := &core{
@@ -115,8 +115,8 @@ type core struct {
 func (s *core) run() {
 	for !s.stopping || s.open > 0 {
 		r := <-s.inbox.requests
-		// One reading of the clock serves all the requests that have arrived.
-		more := len(s.inbox.requests)
+		// One reading of the clock serves a burst of requests that have arrived.
+		more := min(len(s.inbox.requests), burst)
 		s.clock.Read()
 		s.handle(r)
 		for range more {

@@ -129,8 +129,9 @@ type (
 func (shutdownRequest) apply(s *core) { s.shutDown() }
 func (closeRequest) apply(s *core)    { s.closeAll() }
 
-// inboxSize lets a burst of senders go on without waiting for the manager.
-const inboxSize = 1024
+// burst is how many requests may arrive at once, beside the borrowers', without
+// their senders waiting for the manager.
+const burst = 1024
 
 // An inbox carries every request to the manager. There is one channel, so a
 // call always sees the effect of those that returned before it.
@@ -140,8 +141,10 @@ type inbox struct {
 	stopped  chan struct{}
 }
 
-func newInbox() *inbox {
-	return &inbox{requests: make(chan request, inboxSize), stopped: make(chan struct{})}
+// newInbox leaves room for each borrower to give back and ask again, since a
+// sender that has to wait costs more than its request.
+func newInbox(borrowers int) *inbox {
+	return &inbox{requests: make(chan request, burst+2*min(borrowers, 16*burst)), stopped: make(chan struct{})}
 }
 
 // send reports whether the manager is sure to handle r. If not, it has stopped.

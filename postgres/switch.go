@@ -54,7 +54,8 @@ func (c *conn) switchTo(ctx context.Context, key any) error {
 func refused(err error) error { return fmt.Errorf("%w: %w", lend.ErrRefused, err) }
 
 // enterScope sets c.scope and reads it back, in one round trip. With discard it
-// first drops everything that the session holds.
+// first drops everything that the session holds. A refusal may undo some of that,
+// so a session is lent only after a switch that has succeeded.
 func (c *conn) enterScope(ctx context.Context, discard bool) error {
 	s := c.scope
 	c.wire.SetGentle(false)
@@ -62,14 +63,11 @@ func (c *conn) enterScope(ctx context.Context, discard bool) error {
 	pipeline := c.pg.StartPipeline(ctx)
 	if discard {
 		pipeline.SendQueryParams("DISCARD ALL", nil, nil, nil, nil)
-		pipeline.SendPipelineSync() // so that a scope that is refused undoes none of it
 	}
 	pipeline.SendQueryParams(s.query, s.args, nil, nil, nil)
 	err := pipeline.Sync()
 	if err == nil && discard {
-		if _, err = nextRows(pipeline); err == nil {
-			_, err = pipeline.GetResults()
-		}
+		_, err = nextRows(pipeline)
 	}
 	var rows [][][]byte
 	var scopeErr error

@@ -24,7 +24,7 @@ type kin struct {
 	nobody  *tenant // holds the connections of switches that were refused, if there are any
 	tally
 
-	lines       [2]list.List[tenant] // those that want a connection: with no slot, and with some
+	lines       [3]list.List[tenant] // those that want a connection: with no slot, with few, and with more
 	idle        list.List[slot]      // longest unused first
 	lane        pace.Lane
 	movedAt     alarm.Instant // when the line last moved, or formed
@@ -42,7 +42,19 @@ func (k *kin) forget() {
 	k.unindex()
 }
 
-func (k *kin) wanted() bool { return k != nil && k.lines[0].Len()+k.lines[1].Len() > 0 }
+func (k *kin) inLine() int { return k.lines[0].Len() + k.lines[1].Len() + k.lines[2].Len() }
+
+func (k *kin) wanted() bool { return k != nil && k.inLine() > 0 }
+
+func (k *kin) lineOf(t *tenant) *list.List[tenant] {
+	switch held := t.open + t.inheriting; {
+	case held == 0:
+		return &k.lines[0]
+	case held <= t.core.policy.Ration():
+		return &k.lines[1]
+	}
+	return &k.lines[2]
+}
 
 // sharedWith reports whether t can have c without a dial.
 func (c *slot) sharedWith(t *tenant) bool { return c.switchable && c.tenant.kin == t.kin }
@@ -61,7 +73,10 @@ func (k *kin) lineUp(t *tenant, wants bool) (dial, switches bool) {
 	if !k.wanted() {
 		k.movedAt = s.clock.Now()
 	}
-	enlist(&k.lines[min(t.open+t.inheriting, 1)], &t.kinLink, wants)
+	if !t.kinLink.Linked() {
+		t.linedUpAt = s.clock.Now()
+	}
+	enlist(k.lineOf(t), &t.kinLink, wants)
 	enlist(&s.changedKins, &k.changedLink, k.wanted() && k.in[idle] > 0)
 	if !wants || k.connected()+k.in[switching] == 0 {
 		return wants, false
@@ -69,23 +84,32 @@ func (k *kin) lineUp(t *tenant, wants bool) (dial, switches bool) {
 	turn := s.policy.Turn(s.policy.Lane(&t.account))
 	switches = !t.reached(min(k.movedAt+turn, t.queue.Front().since+longestSwitchWait))
 	// A connection that is being tidied will be here sooner than a dial's.
-	return !switches || k.in[checking] < k.lines[0].Len()+k.lines[1].Len(), switches
+	return !switches || k.in[checking] < k.inLine(), switches
 }
 
-// claimant returns the first in line that may have c now, or nil.
+// surplus reports whether it is switches that are short, and not connections.
+// It is not so while outsiders wait, who would have to dial for what kin gain.
+func (k *kin) surplus(s *core) bool { return k.in[idle] > max(1, k.open/4) && k.pending == s.pending }
+
+// claimant returns the first in line that may have c now, or nil. Those with no
+// slot go first. If there is a surplus, those with few take turns with them.
 func (k *kin) claimant(c *slot, idleSince alarm.Instant) *tenant {
-	if k == nil || !c.switchable || !c.tenant.core.policy.MaySwitch(&k.lane) {
+	s := c.tenant.core
+	if k == nil || !c.switchable || !s.policy.MaySwitch(&k.lane) {
 		return nil
 	}
-	for i := range k.lines {
-		t := k.lines[i].Front()
+	fronts := [...]*tenant{k.lines[0].Front(), k.lines[1].Front(), k.lines[2].Front()}
+	if none, few := fronts[0], fronts[1]; none != nil && few != nil && few.linedUpAt < none.linedUpAt && k.surplus(s) {
+		fronts[0], fronts[1] = few, none
+	}
+	for _, t := range fronts {
 		if t == nil {
 			continue
 		}
-		if at := t.mayTake(c, idleSince); at <= t.core.clock.Now() {
+		if at := t.mayTake(c, idleSince); at <= s.clock.Now() {
 			return t
-		} else if at >= forever || i > 0 {
-			k.lines[i].PushBack(&t.kinLink) // the next may have a better right
+		} else if line := k.lineOf(t); at >= forever || line != &k.lines[0] {
+			line.PushBack(&t.kinLink) // the next may have a better right
 		}
 	}
 	return nil

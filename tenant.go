@@ -90,6 +90,7 @@ type tenant struct {
 	suspended bool
 	// While a close of its own hangs, and until then, its idle connections are no use to others.
 	slowUntil alarm.Instant
+	linedUpAt alarm.Instant // when it began to wait for a switch
 
 	allLink, kinLink, warmingLink, failedLink, fullLink list.Link[tenant]
 }
@@ -225,8 +226,7 @@ func (t *tenant) forget() {
 func (t *tenant) mayTake(c *slot, idleSince alarm.Instant) alarm.Instant {
 	conn, may := fair.Conn{Arrived: c.openedAt, Idle: idleSince}, t.core.mayDial()
 	if k := t.kin; c.sharedWith(t) {
-		conn.Arrived, conn.Switches = c.switchedAt, &k.lane
-		conn.Surplus = k.in[idle] > max(1, k.open/4) && k.pending == t.core.pending // outsiders would dial for what it gains
+		conn.Arrived, conn.Switches, conn.Surplus = c.switchedAt, &k.lane, k.surplus(t.core)
 		may = t.core.policy.MaySwitch(&k.lane)
 	}
 	if !may || !t.mayWork(c) {

@@ -39,9 +39,23 @@ func TestSchemasOnTwoCoresShareTheirSwitches(t *testing.T) {
 		schemas.Switch = 5 * cpuStatement
 		settled(w, load{Name: "quiet", Tenants: 3, Once: true, Callers: 1, Switch: schemas.Switch}) // which shows what a switch takes
 		tr := settled(w, schemas)
+		tr.Measure(second) // the dials are over
 		r := tr.Measure(second)
 		servedWithin(t, 100*(10*schemas.Switch)/2, r) // all take turns, two at a time, with a tenth of a core each
 		assert.Greater(t, r.Served, 5500, "with no ration it is 4,250")
+	})
+}
+
+func TestABusySchemaGetsItsTurnToSwitchWhileSessionsAreIdle(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Cores(2)
+		const cpuSwitch = 5 * cpuStatement
+		settled(w, load{Name: "quiet", Tenants: 3, Once: true, Callers: 1, Switch: cpuSwitch})
+		light := w.Start(load{Name: "light", Tenants: 100, Callers: 60, Statement: cpuStatement, Switch: cpuSwitch})
+		busy := settled(w, load{Name: "busy", Callers: 40, Statement: cpuStatement, Switch: cpuSwitch})
+		light.Take()
+		atLeast(t, 2500, busy.Measure(second)) // 800 if it always goes last
+		servedWithin(t, 130*ms, light.Take())  // usually 55 ms, and 150 ms if it may go on to take every session
 	})
 }
 
@@ -49,5 +63,14 @@ func TestSchemasOnADistantServerSwitchAtOnce(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		r := settled(w, load{Tenants: 1000, Callers: 100, Statement: 5 * ms, Switch: 5 * ms}).Measure(second)
 		atLeast(t, 1900, r) // 20 slots serve 2,000
+	})
+}
+
+func TestALinkThatSlowsIsNotTakenForAShortCPU(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		tr := settled(w, load{Tenants: 1000, Callers: 100, Switch: ms / 4})
+		tr.Change(func(l *load) { l.Statement, l.Switch = 20*ms, 20*ms })
+		tr.Measure(second)
+		atLeast(t, 450, tr.Measure(second)) // 20 slots serve 500
 	})
 }

@@ -42,8 +42,11 @@ func (l *Lane) Moving() int { return l.moving }
 // Open reports whether another move may start.
 func (l *Lane) Open() bool { return float64(l.moving) < narrowest+l.extra }
 
-// Congested reports whether moves spend most of their time waiting for a CPU.
-func (l *Lane) Congested() bool { return l.Usual.Value > 2*l.best }
+// Congested reports whether moves spend most of their time waiting for a CPU that
+// they share with so many sessions. If they are slower than those explain, it is the link.
+func (l *Lane) Congested(sessions int) bool {
+	return l.Usual.Value > 2*l.best && l.Usual.Value/time.Duration(sessions) <= l.best
+}
 
 // A Move is a slot on its way to a tenant: perhaps a close, and then a dial.
 // The zero Move is over.

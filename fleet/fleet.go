@@ -32,7 +32,8 @@ type Config struct {
 	// free so that another can join.
 	Budget int
 	// ConnString names a PostgreSQL server, a login and a database for the control
-	// session. All members must reach the same database, and not through a pooler.
+	// session. All members must reach the same database on the primary, and not
+	// through a pooler.
 	ConnString string
 }
 

@@ -142,6 +142,26 @@ func TestBadInput(t *testing.T) {
 	}
 }
 
+// A member there would see none of the others, and take the whole budget again.
+func TestAStandbyKeepsNoBudget(t *testing.T) {
+	t.Parallel()
+	primary := testdb.Own(t, testdb.StartPostgres)
+	d := primary.Tenant(t)
+	standby, err := primary.StartReplica()
+	testdb.Require(t, err)
+	t.Cleanup(standby.Stop)
+	require.NoError(t, primary.Set("synchronous_standby_names", ""))
+
+	cfg := fleet.Config{Name: t.Name(), Budget: 20, ConnString: testdb.PostgresDSN(standby.ConnString(), d)}
+	_, err = fleet.Join(dialertest.Within(t, 10*time.Second), newPool(t), cfg)
+	require.ErrorContains(t, err, "the server is a standby")
+
+	both := fmt.Sprintf("host=127.0.0.1,127.0.0.1 port=%d,%d sslmode=disable target_session_attrs=primary", standby.Port, primary.Port)
+	cfg.ConnString = testdb.PostgresDSN(both, d)
+	join(t, cfg)
+	assert.Equal(t, 2, locks(t, primary, d))
+}
+
 func TestFleetsOfOtherNamesAreApart(t *testing.T) {
 	t.Parallel()
 	pg, d, cfg := newFleet(t, 2)

@@ -72,9 +72,13 @@ func (s *session) open(ctx context.Context) (err error) {
 		// If this is forbidden, the old locks last until the server gives up on the link.
 		_, _ = s.conn.Exec(ctx, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND backend_start = $2", s.pid, s.started)
 	}
+	var standby bool
 	if err == nil {
-		err = s.conn.QueryRow(ctx, "SELECT pid, backend_start, pg_advisory_lock_shared($1, $2) FROM pg_stat_get_activity(pg_backend_pid())",
-			s.class, budgetKind+s.budget).Scan(&s.pid, &s.started, nil)
+		err = s.conn.QueryRow(ctx, `SELECT pid, backend_start, pg_is_in_recovery(), pg_advisory_lock_shared($1, $2)
+			FROM pg_stat_get_activity(pg_backend_pid())`, s.class, budgetKind+s.budget).Scan(&s.pid, &s.started, &standby, nil)
+	}
+	if standby {
+		err = errors.New("the server is a standby, where locks do not exclude the primary's: name the primary, or set target_session_attrs=primary")
 	}
 	if err != nil {
 		s.close()

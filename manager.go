@@ -159,7 +159,7 @@ func (s *core) step() bool {
 
 // dialFree gives a free slot to the first in line, and reports whether it did.
 func (s *core) dialFree() bool {
-	if s.open >= s.policy.Cap || !s.mayDial() {
+	if s.atCap() || !s.mayDial() {
 		return false
 	}
 	t := s.firstForFreeSlot()
@@ -192,12 +192,12 @@ func (s *core) evictIdle() bool {
 	if s.in[idle] == 0 || s.pending == 0 {
 		return false
 	}
-	if s.open >= s.policy.Cap && s.takeIdle(nil, &s.lru, &s.idleAlarm) {
+	if s.atCap() && s.takeIdle(nil, &s.lru, &s.idleAlarm) {
 		return true
 	}
 	// A group's tenants also take from each other, when it can get no more.
 	for g := range s.changedGroups.All {
-		if s.open >= s.policy.Cap || g.account.Held >= g.account.Max {
+		if s.atCap() || g.account.Held >= g.account.Max {
 			if s.takeIdle(g.account, &g.lru, &g.alarm) {
 				return true
 			}
@@ -228,6 +228,9 @@ func (s *core) takeIdle(group *fair.Account, idle *lru, a *alarm.Alarm) bool {
 	}
 	return false
 }
+
+// atCap reports whether no slot is free for the taking.
+func (s *core) atCap() bool { return s.open+s.vacant >= s.policy.Cap }
 
 // mayDial reports whether the pool may commit itself to another dial.
 func (s *core) mayDial() bool {
@@ -275,12 +278,12 @@ func (s *core) claimant(c *slot) *tenant {
 	if s.pending == t.pending || t.pending == 0 && !t.kin.wanted() {
 		return nil
 	}
-	if s.open >= s.policy.Cap || !s.hasRoom() {
+	if s.atCap() || !s.hasRoom() {
 		if heir := s.firstClaim(nil, c); heir != nil {
 			return heir
 		}
 	}
-	if g := t.group; g != nil && (s.open >= s.policy.Cap || g.account.Held >= g.account.Max) {
+	if g := t.group; g != nil && (s.atCap() || g.account.Held >= g.account.Max) {
 		if heir := s.firstClaim(g.account, c); heir != nil {
 			return heir
 		}

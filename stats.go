@@ -186,6 +186,7 @@ type tally struct {
 	in                     [gone]int // slots in each state
 	open, pending, minimum int
 	inheriting             int // other tenants' slots that are being closed for it
+	vacant                 int // free slots that are kept for its next caller
 	acquires, waits        int64
 	queueTime              time.Duration
 

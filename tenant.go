@@ -89,8 +89,9 @@ type tenant struct {
 	trouble   trouble
 	suspended bool
 	// While a close of its own hangs, and until then, its idle connections are no use to others.
-	slowUntil alarm.Instant
-	linedUpAt alarm.Instant // when it began to wait for a switch
+	slowUntil   alarm.Instant
+	linedUpAt   alarm.Instant // when it began to wait for a switch
+	vacantUntil alarm.Instant
 
 	allLink, kinLink, warmingLink, failedLink, fullLink list.Link[tenant]
 }
@@ -152,6 +153,26 @@ func (t *tenant) lendIdle() {
 	t.heldLink.Remove()
 }
 
+// keepVacant keeps the slot that t has just left from those who wait, one of whom
+// might never give it back. A slot of the reserve is safe from them already.
+func (t *tenant) keepVacant(until alarm.Instant) {
+	s := t.core
+	if until > s.clock.Now() && s.pending > t.pending && t.vacant == 0 && s.busy()+s.vacant < s.policy.Cap-s.cfg.Reserve {
+		t.vacantUntil = until
+		for _, n := range t.tallies {
+			n.vacant++
+		}
+	}
+}
+
+// endVacancy frees the slot that was kept for t, which is first in line for it.
+func (t *tenant) endVacancy() {
+	for _, n := range t.tallies {
+		n.vacant--
+	}
+	t.core.policy.Revoked(&t.account)
+}
+
 // review acts on t's deadlines, and tells the policy how t now stands.
 func (t *tenant) review() {
 	s := t.core
@@ -160,6 +181,9 @@ func (t *tenant) review() {
 	}
 	if t.slowUntil != 0 && t.reached(t.slowUntil) {
 		t.setSlow(0)
+	}
+	if t.vacant > 0 && (t.pending > 0 || t.reached(t.vacantUntil)) {
+		t.endVacancy()
 	}
 	t.shed()
 	t.trimToMax()
@@ -174,7 +198,7 @@ func (t *tenant) review() {
 	}
 	enlist(&s.warming, &t.warmingLink, may && !refused && t.connected()+t.coming() < t.minimum)
 	s.clock.Set(&t.alarm, s.policy.Update(&t.account, fair.State{
-		Held: t.open + t.inheriting, Leaving: t.in[closing], Connected: t.connected(),
+		Held: t.open + t.inheriting + t.vacant, Leaving: t.in[closing], Connected: t.connected(),
 		Waiting: min(t.pending, 1), Wants: wants, Switches: switches,
 	}, s.clock.Now()))
 	t.changedLink.Remove()
@@ -184,7 +208,7 @@ func (t *tenant) review() {
 	}
 	s.full.lineUp(t, needs && refused)
 	switch {
-	case t.open+t.pending+t.minimum+t.inheriting > 0:
+	case t.open+t.pending+t.minimum+t.inheriting+t.vacant > 0:
 		t.failedLink.Remove()
 	case t.trouble.err != nil:
 		t.rememberTrouble()

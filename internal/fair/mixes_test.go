@@ -77,6 +77,17 @@ func TestMixTenantsAtWorkKeepTheirConnections(t *testing.T) {
 	})
 }
 
+func TestMixTenantsAtWorkReplaceTheirConnections(t *testing.T) {
+	playMixes(t, cp.Config{MaxConnections: 20, MaxLifetime: 3 * second}, func(t *testing.T, w *world) {
+		l := lightTenants(w, 10)
+		well := settled(w, l)
+		start(w, between(w, 1, 3), illLoad)
+		r := well.Measure(5 * second)
+		servedWithin(t, 3*sim.D, r)
+		assert.LessOrEqual(t, r.Dials, 3*l.Tenants) // each lasts at least 2.4 s
+	})
+}
+
 func TestMixReserveLetsNewcomersIn(t *testing.T) {
 	playMixes(t, cp.Config{MaxConnections: 20, Reserve: 3}, func(t *testing.T, w *world) {
 		start(w, between(w, 1, 3), slowTenant)

@@ -126,6 +126,42 @@ func TestHungDialsDoNotGetTheSlotsOfExpiredConnections(t *testing.T) {
 	})
 }
 
+func TestATenantAtWorkKeepsTheSlotOfAConnectionThatItLoses(t *testing.T) {
+	hung := load{Name: "hung", Callers: 40, Statement: sim.Hang}
+	for _, group := range []string{"", "well"} {
+		light := load{Name: "well", Every: 200 * ms, Deadline: 100 * ms, Share: cp.Share{Group: group}}
+		play(t, cp.Config{MaxConnections: 20, MaxLifetime: 2 * second}, func(t *testing.T, w *world) {
+			well := settled(w, light)
+			w.Start(hung)
+			servedWithin(t, sim.D, well.Measure(5*second))
+			well.Stop()
+			sim.Pass(5 * second)
+			assert.Zero(t, well.Connections(), "it is no longer at work")
+		})
+		play(t, cap20, func(t *testing.T, w *world) {
+			well := settled(w, light)
+			settled(w, hung)
+			well.Change(func(l *load) { l.Statement = sim.Hang })
+			assert.Positive(t, well.Measure(400*ms).Failed)
+			well.Change(func(l *load) { l.Statement = ms })
+			well.Measure(200 * ms)
+			servedWithin(t, 0, well.Measure(second))
+		})
+	}
+}
+
+func TestNoSlotOfTheReserveIsKeptVacant(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 20, Reserve: 1}, func(t *testing.T, w *world) {
+		well := settled(w, load{Name: "well", Every: 200 * ms, Deadline: 100 * ms})
+		settled(w, load{Name: "hung", Callers: 40, Statement: sim.Hang})
+		well.Change(func(l *load) { l.Statement = sim.Hang })
+		sim.Pass(200 * ms)
+		well.Stop()
+		sim.Pass(100 * ms) // its last call has timed out
+		servedWithin(t, 3*sim.D, w.Start(load{Name: "new", Once: true, Callers: 1}).Measure(2*second))
+	})
+}
+
 func TestSweepBesideLightTenants(t *testing.T) {
 	for _, workers := range []int{1, 50} {
 		play(t, cap20, func(t *testing.T, w *world) {

@@ -79,9 +79,24 @@ func TestSteadyLoadMakesNoDialsAndTurnsAreShort(t *testing.T) {
 		stop = p.flood(50, "q", prefixed("A", zipf(100)))
 		pass(time.Second)
 		dials := p.Stats().Dials
-		pass(time.Second)
+		pass(3 * time.Second)
 		assert.Equal(t, dials, p.Stats().Dials)
 		assert.Less(t, stop(), 10*dialTime)
+	})
+}
+
+func TestBusyScopedTenantDialsForItsShareWhileSwitchesGoOn(t *testing.T) {
+	switching(t, cp.Config{MaxConnections: 20}, func(t *testing.T, p *poolRig) {
+		defer p.flood(20, "q", func() string { return "alone" })()
+		pass(time.Second)
+		defer p.flood(20, "q", func() string { return "Abusy" })()
+		defer p.flood(1, "q", prefixed("A", zipf(100)))()
+		pass(time.Second)
+		open := map[string]int{}
+		for _, s := range p.StatsByDetails() {
+			open[s.Database] = s.Open
+		}
+		assert.InDelta(t, open["alone"], open["Abusy"], 3)
 	})
 }
 

@@ -24,8 +24,8 @@ import (
 )
 
 var (
-	pg    = testdb.Shared[*testdb.Postgres]{Start: testdb.StartPostgres}
-	maria = testdb.Shared[*testdb.MariaDB]{Start: testdb.StartMariaDB}
+	pg = testdb.Shared[*testdb.Postgres]{Start: testdb.StartPostgres}
+	my = testdb.Shared[*testdb.MySQL]{Start: testdb.StartMySQL}
 )
 
 func TestMain(m *testing.M) {
@@ -33,7 +33,7 @@ func TestMain(m *testing.M) {
 		os.Exit(replicaMain(job))
 	}
 	// GORM has no way to stop the goroutine of its statement cache.
-	goleak.VerifyTestMain(testdb.StopAfter(m, &pg, &maria), goleak.IgnoreTopFunction("gorm.io/gorm/internal/lru.NewLRU[...].func1"))
+	goleak.VerifyTestMain(testdb.StopAfter(m, &pg, &my), goleak.IgnoreTopFunction("gorm.io/gorm/internal/lru.NewLRU[...].func1"))
 }
 
 // A backend is one database, which can be reached by plain sql.DB and by a dialer.
@@ -73,7 +73,7 @@ func bundledPostgres(t *testing.T) backend {
 }
 
 func bundledMySQL(t *testing.T) backend {
-	server := maria.Get(t)
+	server := my.Get(t)
 	base, d := server.DSN()+"?parseTime=true&multiStatements=true", server.Tenant(t)
 	_, err := server.Admin.Exec("GRANT PROCESS ON *.* TO ?@'%'", d.Auth.User)
 	require.NoError(t, err)

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"database/sql/driver"
 	"fmt"
 	"testing"
 	"time"
@@ -10,6 +11,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/fleet"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 	"github.com/connectionpool/connectionpool/postgres"
 )
@@ -42,8 +44,8 @@ func TestReplicasOverrunPostgreSQL(t *testing.T) {
 	})
 }
 
-func TestReplicasOverrunMariaDB(t *testing.T) {
-	server := testdb.Own(t, testdb.StartMariaDB, "max-connections=13")
+func TestReplicasOverrunMySQL(t *testing.T) {
+	server := testdb.Own(t, testdb.StartMySQL, "max-connections=13")
 	runReplicas(t, job{MySQL: server.DSN(), Tenants: fleetTenants(t, server.Create)}, 3, 3*time.Minute, func() {
 		var refused int
 		require.NoError(t, server.Admin.QueryRow("SHOW GLOBAL STATUS LIKE 'Connection_errors_max_connections'").Scan(new(string), &refused))
@@ -72,8 +74,11 @@ func TestPgBouncerAtItsClientLimitIsAFullServer(t *testing.T) {
 	defer bouncer.Stop()
 	dialer, err := postgres.NewDialer(bouncer.ConnString())
 	require.NoError(t, err)
-	conn, err := dialer.Dial(t.Context(), d)
-	require.NoError(t, err)
+	var conn driver.Conn
+	dialertest.Eventually(t, "the bouncer forgets the probe that found it ready", func() bool {
+		conn, err = dialer.Dial(t.Context(), d)
+		return err == nil
+	})
 	defer conn.Close()
 	_, err = dialer.Dial(t.Context(), d)
 	require.ErrorIs(t, err, cp.ErrServerFull)

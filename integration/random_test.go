@@ -216,9 +216,10 @@ func TestRandomProgramsRunAsOnPlainSQLDB(t *testing.T) {
 			case "mysql":
 				other := b.details
 				other.Database += "_other"
-				require.NoError(t, maria.Get(t).Create(other))
+				require.NoError(t, my.Get(t).Create(other))
 				setUp = append(setUp, "CREATE TABLE child (n int)",
-					"CREATE OR REPLACE TABLE "+other.Database+".t"+columns, "CREATE OR REPLACE TABLE "+other.Database+".child (n int)")
+					"DROP TABLE IF EXISTS "+other.Database+".t, "+other.Database+".child",
+					"CREATE TABLE "+other.Database+".t"+columns, "CREATE TABLE "+other.Database+".child (n int)")
 				base.hide, base.unhide = []string{"USE " + other.Database}, []string{"USE " + b.details.Database}
 			default:
 				setUp = append(setUp, child)

@@ -61,7 +61,7 @@ func TestFaultStatementFollowsSQLMode(t *testing.T) {
 
 func TestFaultUseDoesNotReachTheNextBorrower(t *testing.T) {
 	a, b := twoDatabases(t)
-	for _, use := range []string{"USE " + b.Database, "/*!50000 USE " + b.Database + " */", "EXECUTE IMMEDIATE 'SELECT 1'"} {
+	for _, use := range []string{"USE " + b.Database, "/*!50000 USE " + b.Database + " */", "PREPARE s FROM 'SELECT 1'"} {
 		a.Do(use, "UPDATE t SET v = v + 1")
 	}
 	assert.Equal(t, []string{"3", "0"}, []string{a.Text("SELECT v FROM t"), b.Text("SELECT v FROM t")})
@@ -112,7 +112,7 @@ func TestFaultGuardsFollowTheView(t *testing.T) {
 func TestWithDB(t *testing.T) {
 	_, p := open(t, "", 1)
 	dialertest.WithDBIsPlain(t, p, "SET @n = 7", "SELECT @n")
-	p.Do("CREATE TABLE t AS SELECT seq FROM seq_1_to_1000")
+	p.Do("CREATE TABLE t AS SELECT seq FROM " + numbers(3))
 	require.NoError(t, p.WithDB(t.Context(), p.Auth, p.Database, func(db *sql.DB) error {
 		for _, statement := range []string{"BEGIN", "DELETE FROM t", "ROLLBACK"} {
 			must(t, db, statement)
@@ -135,7 +135,7 @@ func TestFaultLinkStalls(t *testing.T) {
 			return tx.Rollback()
 		},
 		"while rows are skipped": func(ctx context.Context, p dialertest.Tenant, stall func()) error {
-			rows, err := p.Query(ctx, p.Auth, p.Database, "SELECT seq FROM seq_1_to_100000000")
+			rows, err := p.Query(ctx, p.Auth, p.Database, "SELECT seq FROM "+numbers(8))
 			require.NoError(t, err)
 			stall()
 			return rows.Close()
@@ -162,7 +162,7 @@ func TestFaultLinkStalls(t *testing.T) {
 func TestFaultSlotWaitsForTheServerToRollBack(t *testing.T) {
 	server, p := open(t, "", 1)
 	p.Do("CREATE TABLE t (n int PRIMARY KEY, m int, KEY (m))", "INSERT INTO t VALUES (0, 0)")
-	err := p.Try(within(t, 700*time.Millisecond), "INSERT INTO t SELECT seq, seq FROM seq_1_to_100000000")
+	err := p.Try(within(t, 700*time.Millisecond), "INSERT INTO t SELECT seq + 1, seq FROM "+numbers(8))
 	require.ErrorIs(t, err, context.DeadlineExceeded)
 	assert.Equal(t, "1", p.Text("SELECT count(*) FROM information_schema.PROCESSLIST WHERE DB = DATABASE()"))
 	assert.Zero(t, server.Sessions(t, p.Auth.User, "INSERT%"))
@@ -182,7 +182,7 @@ func TestFaultReadOnlySessionIsLeftBehind(t *testing.T) {
 }
 
 func TestFaultDialThatLandsOnADemotedServer(t *testing.T) {
-	old, next := testdb.Own(t, testdb.StartMariaDB, "read-only"), shared.Get(t)
+	old, next := testdb.Own(t, testdb.StartMySQL, "read-only"), shared.Get(t)
 	d := next.Tenant(t)
 	require.NoError(t, old.Create(d))
 	address := dialertest.Link(t, old.Addr())
@@ -209,7 +209,7 @@ func TestFaultNATForgetsIdleConnections(t *testing.T) {
 func TestFaultKilledBeforeFirstUse(t *testing.T) {
 	server, p := open(t, "", 3)
 	dialertest.KilledBeforeFirstUse(t, p, func() {
-		admin(t, server, "KILL CONNECTION USER ?", p.Auth.User)
+		server.Kill(t, p.Auth.User)
 		dialertest.Eventually(t, "they die", func() bool { return server.Sessions(t, p.Auth.User, "%") == 0 })
 	})
 }

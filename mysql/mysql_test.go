@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -24,7 +23,7 @@ import (
 	"github.com/connectionpool/connectionpool/mysql"
 )
 
-var shared = testdb.Shared[*testdb.MariaDB]{Start: testdb.StartMariaDB}
+var shared = testdb.Shared[*testdb.MySQL]{Start: testdb.StartMySQL}
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(testdb.StopAfter(m, &shared)) }
 
@@ -36,13 +35,13 @@ func openAt(t *testing.T, dsn string, d cp.Details, limit int, opts ...mysql.Opt
 }
 
 // open returns a pool for a new tenant of the shared server.
-func open(t *testing.T, params string, limit int, opts ...mysql.Option) (*testdb.MariaDB, dialertest.Tenant) {
+func open(t *testing.T, params string, limit int, opts ...mysql.Option) (*testdb.MySQL, dialertest.Tenant) {
 	t.Helper()
 	server := shared.Get(t)
 	return server, openAt(t, server.DSN()+params, server.Tenant(t), limit, opts...)
 }
 
-func admin(t *testing.T, server *testdb.MariaDB, query string, args ...any) {
+func admin(t *testing.T, server *testdb.MySQL, query string, args ...any) {
 	t.Helper()
 	_, err := server.Admin.Exec(query, args...)
 	require.NoError(t, err)
@@ -56,10 +55,21 @@ func number(err error) int {
 }
 
 // status returns a counter of the session, as of the statement that reads it.
-func status(t *testing.T, p dialertest.Tenant, name string) int {
-	n, err := strconv.Atoi(p.Text("SELECT VARIABLE_VALUE FROM information_schema.SESSION_STATUS WHERE VARIABLE_NAME = '" + name + "'"))
-	require.NoError(t, err)
+func status(t *testing.T, p dialertest.Tenant, name string) (n int) {
+	require.NoError(t, p.View().QueryRow("SHOW SESSION STATUS LIKE '"+name+"'").Scan(new(string), &n))
 	return n
+}
+
+// numbers is a table whose column seq holds 0 to 10^digits - 1. Each digit refers
+// to the one before, so that the server sends rows at once instead of buffering a join.
+func numbers(digits int) string {
+	sum, tables, previous := "0", make([]string, digits), "0"
+	for i := range tables {
+		tables[i] = fmt.Sprintf("JSON_TABLE(IF(%s < 0, '[]', '[0,1,2,3,4,5,6,7,8,9]'), '$[*]' COLUMNS (n int PATH '$')) d%d", previous, i)
+		previous = fmt.Sprintf("d%d.n", i)
+		sum = "(" + sum + ") * 10 + " + previous
+	}
+	return "(SELECT " + sum + " AS seq FROM " + strings.Join(tables, ", ") + ") numbers"
 }
 
 func TestMalformedDSN(t *testing.T) {
@@ -80,7 +90,11 @@ func TestNoOtherLoginStandsIn(t *testing.T) {
 
 func TestNamesWorkAsTyped(t *testing.T) {
 	server, p := open(t, "", 1)
-	longest := cp.Details{Auth: cp.Auth{User: strings.Repeat("ü", 128), Password: "secret"}, Database: strings.Repeat("d", 64)}
+	user := strings.Repeat("ü", 32)
+	if server.MariaDB {
+		user = strings.Repeat("ü", 128)
+	}
+	longest := cp.Details{Auth: cp.Auth{User: user, Password: "secret"}, Database: strings.Repeat("d", 64)}
 	for _, d := range append([]cp.Details{longest}, dialertest.OddNames...) {
 		require.NoError(t, server.Create(d))
 		assert.Equal(t, d.Auth.User+"@%|"+d.Database, p.As(d).Text("SELECT CONCAT(CURRENT_USER(), '|', DATABASE())"))
@@ -88,7 +102,7 @@ func TestNamesWorkAsTyped(t *testing.T) {
 	for cause, d := range map[string]cp.Details{
 		"user name is empty":       {Database: "d"},
 		"database name is empty":   {Auth: p.Auth},
-		"user name has 129":        {Auth: cp.Auth{User: longest.Auth.User + "x", Password: "secret"}, Database: "d"},
+		"user name has 129":        {Auth: cp.Auth{User: strings.Repeat("ü", 129), Password: "secret"}, Database: "d"},
 		"database name has 65":     {Auth: p.Auth, Database: longest.Database + "x"},
 		"user name contains a NUL": {Auth: cp.Auth{User: p.Auth.User + "\x00x"}, Database: "d"},
 		"single quotes":            {Auth: cp.Auth{User: "'" + p.Auth.User + "'", Password: p.Auth.Password}, Database: p.Database},
@@ -98,18 +112,33 @@ func TestNamesWorkAsTyped(t *testing.T) {
 	}
 }
 
+func TestLongNameIsNotAnotherUsersLogin(t *testing.T) {
+	server, p := open(t, "", 1)
+	owner := cp.Auth{User: strings.Repeat("租", 32), Password: "secret"} // the 96 bytes that MySQL reads of a name
+	admin(t, server, "CREATE USER ?@'%' IDENTIFIED BY ?", owner.User, owner.Password)
+	admin(t, server, "GRANT SELECT ON *.* TO ?@'%'", owner.User)
+	p.As(cp.Details{Auth: owner, Database: p.Database}).Do("SELECT 1")
+
+	cause := "cut the user name short"
+	if server.MariaDB {
+		cause = "Access denied"
+	}
+	longer := cp.Details{Auth: cp.Auth{User: owner.User + "x", Password: owner.Password}, Database: p.Database}
+	require.ErrorContains(t, p.As(longer).Try(t.Context(), "SELECT 1"), cause)
+}
+
 func TestStatementStopsOnTheServer(t *testing.T) {
 	server := shared.Get(t)
 	d := server.Tenant(t)
 	// Unlike SLEEP, this does not notice that its client has gone.
-	const slow = "SELECT BENCHMARK(10000000000, MD5('x'))"
+	const slow = "SELECT BENCHMARK(10000000000, SHA2('x', 256))"
 	dialertest.StopsOnTheServer(t, func() dialertest.Tenant { return openAt(t, server.DSN(), d, 3) },
 		slow, func() int { return server.Sessions(t, d.Auth.User, "%BENCHMARK%") })
 }
 
 func TestCloseStopsTheSkippingOfUnreadRows(t *testing.T) {
 	server, p := open(t, "", 1)
-	rows, err := p.Query(context.Background(), p.Auth, p.Database, "SELECT seq FROM seq_1_to_100000000000")
+	rows, err := p.Query(context.Background(), p.Auth, p.Database, "SELECT seq FROM "+numbers(11))
 	require.NoError(t, err)
 	skipped := make(chan error)
 	go func() { skipped <- rows.Close() }()
@@ -227,7 +256,7 @@ func TestServerFull(t *testing.T) {
 func TestKilledIdleConnectionsFailNoCall(t *testing.T) {
 	server, p := open(t, "", 6)
 	require.NoError(t, p.SetMinConnections(t.Context(), p.Auth, p.Database, 6))
-	admin(t, server, "KILL CONNECTION USER ?", p.Auth.User)
+	server.Kill(t, p.Auth.User)
 	dialertest.Eventually(t, "they die", func() bool { return server.Sessions(t, p.Auth.User, "%") == 0 })
 	p.Do("SELECT 1")
 }

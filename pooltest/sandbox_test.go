@@ -23,11 +23,11 @@ import (
 )
 
 var (
-	pg    = testdb.Shared[*testdb.Postgres]{Start: testdb.StartPostgres}
-	maria = testdb.Shared[*testdb.MariaDB]{Start: testdb.StartMariaDB}
+	pg = testdb.Shared[*testdb.Postgres]{Start: testdb.StartPostgres}
+	my = testdb.Shared[*testdb.MySQL]{Start: testdb.StartMySQL}
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(testdb.StopAfter(m, &pg, &maria)) }
+func TestMain(m *testing.M) { goleak.VerifyTestMain(testdb.StopAfter(m, &pg, &my)) }
 
 const count = "SELECT count(*) FROM t"
 
@@ -51,9 +51,9 @@ func onEach(t *testing.T, test func(*testing.T, database)) {
 			dialer, err := postgres.NewDialer(pg.Get(t).ConnString())
 			return database{dialer, pg.Get(t).Tenant(t), "SELECT pg_terminate_backend(pg_backend_pid())"}, err
 		},
-		"MariaDB": func(t *testing.T) (database, error) {
-			dialer, err := mysql.NewDialer(maria.Get(t).DSN())
-			return database{dialer, maria.Get(t).Tenant(t), "KILL CONNECTION_ID()"}, err
+		"MySQL": func(t *testing.T) (database, error) {
+			dialer, err := mysql.NewDialer(my.Get(t).DSN())
+			return database{dialer, my.Get(t).Tenant(t), "KILL CONNECTION_ID()"}, err
 		},
 		"SQLite": func(t *testing.T) (database, error) {
 			dialer, err := sqlite.NewDialer(t.TempDir())

@@ -27,7 +27,7 @@ type servers struct {
 	pg        *testdb.Postgres
 	databases int
 	schemas   int
-	maria     *testdb.MariaDB
+	maria     *testdb.MySQL
 }
 
 // postgres returns the cluster, with the databases of the first n tenants.
@@ -55,7 +55,7 @@ func (s *servers) postgres(n int) (*testdb.Postgres, error) {
 	return pg, nil
 }
 
-func (s *servers) mariaDB() (*testdb.MariaDB, error) {
+func (s *servers) mariaDB() (*testdb.MySQL, error) {
 	if s.maria != nil {
 		return s.maria, nil
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/connectionpool/connectionpool/mysql"
 )
 
-type mariaSite struct{ *testdb.MariaDB }
+type mariaSite struct{ *testdb.MySQL }
 
 func startMariaDB() (site, error) {
 	_ = driver.SetLogger(new(driver.NopLogger))                            // it would report every broken link

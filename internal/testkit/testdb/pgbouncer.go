@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"strings"
 	"syscall"
@@ -31,11 +30,7 @@ func (pg *Postgres) StartPgBouncer(auth connectionpool.Auth, settings ...string)
 		if err != nil {
 			return err
 		}
-		defer conn.Close()
-		// Until the bouncer hangs up too, this counts as one of its clients.
-		err = conn.(*net.TCPConn).CloseWrite()
-		_, _ = io.Copy(io.Discard, conn)
-		return err
+		return conn.Close()
 	}
 	config := strings.Join(append([]string{
 		"[databases]", fmt.Sprintf("* = host=127.0.0.1 port=%d", pg.Port),

@@ -3,7 +3,9 @@ package testdb
 import (
 	"context"
 	"database/sql"
+	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -14,14 +16,26 @@ import (
 	"github.com/connectionpool/connectionpool"
 )
 
-// MariaDB is a MariaDB server that offers TLS.
-type MariaDB struct {
+// MySQL is a MySQL or MariaDB server that offers TLS.
+type MySQL struct {
 	*server
-	Admin *sql.DB // root's
+	Admin   *sql.DB // root's
+	MariaDB bool
 }
 
-// StartMariaDB starts a server, with settings such as "max_connections=20".
-func StartMariaDB(settings ...string) (*MariaDB, error) {
+// StartMySQL starts the MySQL program that $MYSQLD names, or else MariaDB, with
+// settings such as "max_connections=20".
+func StartMySQL(settings ...string) (*MySQL, error) {
+	daemon := os.Getenv("MYSQLD")
+	if daemon == "" {
+		return StartMariaDB(settings...)
+	}
+	// The X protocol would listen on a fixed port.
+	return new(MySQL).start(daemon, []string{daemon, "--initialize-insecure"}, append([]string{"mysqlx=off", "skip-log-bin"}, settings...))
+}
+
+// StartMariaDB is [StartMySQL] whatever $MYSQLD says.
+func StartMariaDB(settings ...string) (*MySQL, error) {
 	daemon, err := Find("mariadbd")
 	if err != nil {
 		return nil, err
@@ -30,12 +44,18 @@ func StartMariaDB(settings ...string) (*MariaDB, error) {
 	if err != nil {
 		return nil, err
 	}
+	const small = "innodb-log-file-size=8M"
+	return (&MySQL{MariaDB: true}).start(daemon,
+		[]string{install, "--auth-root-authentication-method=normal", "--skip-test-db", "--" + small}, append([]string{small}, settings...))
+}
+
+func (db *MySQL) start(daemon string, install, settings []string) (*MySQL, error) {
 	s, err := newServer("mysql")
 	if err != nil {
 		return nil, err
 	}
 	socket := filepath.Join(s.Dir, "socket")
-	common := []string{"--no-defaults", "--datadir=" + filepath.Join(s.Dir, "data"), "--tmpdir=" + s.Dir, "--innodb-log-file-size=8M"}
+	common := []string{"--no-defaults", "--datadir=" + filepath.Join(s.Dir, "data"), "--tmpdir=" + s.Dir}
 	s.argv = append([]string{daemon}, common...)
 	for _, setting := range append([]string{
 		"bind-address=127.0.0.1", "port=" + strconv.Itoa(s.Port), "socket=" + socket, "skip-name-resolve",
@@ -46,14 +66,12 @@ func StartMariaDB(settings ...string) (*MariaDB, error) {
 	}
 	s.quit = syscall.SIGKILL
 
-	db := &MariaDB{server: s}
+	db.server = s
 	if db.Admin, err = sql.Open("mysql", "root@unix("+socket+")/?interpolateParams=true"); err != nil {
 		return nil, err
 	}
 	s.ready = func(ctx context.Context) error { return db.Admin.PingContext(ctx) }
-	err = s.start(s.makeCert, func() error {
-		return s.setUp(append(append([]string{install}, common...), "--auth-root-authentication-method=normal", "--skip-test-db")...)
-	})
+	err = s.start(s.makeCert, func() error { return s.setUp(slices.Concat(install[:1], common, install[1:])...) })
 	if err == nil {
 		_, err = db.Admin.Exec("DROP USER IF EXISTS root@'127.0.0.1', root@'::1'") // they have no password
 	}
@@ -61,13 +79,13 @@ func StartMariaDB(settings ...string) (*MariaDB, error) {
 }
 
 // Stop ends the server and removes its folder.
-func (db *MariaDB) Stop() {
+func (db *MySQL) Stop() {
 	_ = db.Admin.Close()
 	db.server.Stop()
 }
 
 // DSN names the server, without a login.
-func (db *MariaDB) DSN() string { return "tcp(" + db.Addr() + ")/" }
+func (db *MySQL) DSN() string { return "tcp(" + db.Addr() + ")/" }
 
 // MySQLDSN adds a login to dsn, for peers.
 func MySQLDSN(dsn string, d connectionpool.Details) (string, error) {
@@ -80,7 +98,7 @@ func MySQLDSN(dsn string, d connectionpool.Details) (string, error) {
 }
 
 // Create makes d's user unless it is there, and its database.
-func (db *MariaDB) Create(d connectionpool.Details) error {
+func (db *MySQL) Create(d connectionpool.Details) error {
 	name := "`" + strings.ReplaceAll(d.Database, "`", "``") + "`"
 	if _, err := db.Admin.Exec("CREATE DATABASE " + name); err != nil {
 		return err
@@ -93,7 +111,7 @@ func (db *MariaDB) Create(d connectionpool.Details) error {
 }
 
 // Tenant makes a new user with a database of its own.
-func (db *MariaDB) Tenant(t testing.TB) connectionpool.Details {
+func (db *MySQL) Tenant(t testing.TB) connectionpool.Details {
 	t.Helper()
 	d := newDetails()
 	Require(t, db.Create(d))
@@ -101,10 +119,21 @@ func (db *MariaDB) Tenant(t testing.TB) connectionpool.Details {
 }
 
 // Sessions counts a user's sessions whose statement is like pattern.
-func (db *MariaDB) Sessions(t testing.TB, user, pattern string) (n int) {
+func (db *MySQL) Sessions(t testing.TB, user, pattern string) (n int) {
 	t.Helper()
 	Require(t, db.Admin.QueryRow(
 		"SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE USER = ? AND COALESCE(INFO, '') LIKE ?",
 		user, pattern).Scan(&n))
 	return n
+}
+
+// Kill ends a user's sessions.
+func (db *MySQL) Kill(t testing.TB, user string) {
+	t.Helper()
+	var ids string
+	Require(t, db.Admin.QueryRow("SELECT GROUP_CONCAT(ID) FROM information_schema.PROCESSLIST WHERE USER = ?", user).Scan(&ids))
+	for id := range strings.SplitSeq(ids, ",") {
+		_, err := db.Admin.Exec("KILL CONNECTION " + id)
+		Require(t, err)
+	}
 }

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"database/sql/driver"
+	"errors"
 	"fmt"
 	"testing"
 	"time"
@@ -77,8 +78,9 @@ func TestPgBouncerAtItsClientLimitIsAFullServer(t *testing.T) {
 	var conn driver.Conn
 	dialertest.Eventually(t, "the bouncer forgets the probe that found it ready", func() bool {
 		conn, err = dialer.Dial(t.Context(), d)
-		return err == nil
+		return !errors.Is(err, cp.ErrServerFull)
 	})
+	require.NoError(t, err)
 	defer conn.Close()
 	_, err = dialer.Dial(t.Context(), d)
 	require.ErrorIs(t, err, cp.ErrServerFull)

@@ -61,7 +61,11 @@ func TestFaultStatementFollowsSQLMode(t *testing.T) {
 
 func TestFaultUseDoesNotReachTheNextBorrower(t *testing.T) {
 	a, b := twoDatabases(t)
-	for _, use := range []string{"USE " + b.Database, "/*!50000 USE " + b.Database + " */", "PREPARE s FROM 'SELECT 1'"} {
+	dynamic := "PREPARE s FROM 'SELECT 1'"
+	if shared.Get(t).MariaDB {
+		dynamic = "EXECUTE IMMEDIATE 'SELECT 1'"
+	}
+	for _, use := range []string{"USE " + b.Database, "/*!50000 USE " + b.Database + " */", dynamic} {
 		a.Do(use, "UPDATE t SET v = v + 1")
 	}
 	assert.Equal(t, []string{"3", "0"}, []string{a.Text("SELECT v FROM t"), b.Text("SELECT v FROM t")})

@@ -34,7 +34,7 @@ func StartMySQL(settings ...string) (*MySQL, error) {
 	return new(MySQL).start(daemon, []string{daemon, "--initialize-insecure"}, append([]string{"mysqlx=off", "skip-log-bin"}, settings...))
 }
 
-// StartMariaDB is [StartMySQL] whatever $MYSQLD says.
+// StartMariaDB starts MariaDB, even if $MYSQLD is set.
 func StartMariaDB(settings ...string) (*MySQL, error) {
 	daemon, err := Find("mariadbd")
 	if err != nil {

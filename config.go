@@ -22,8 +22,8 @@ type Config struct {
 
 	// Reserve keeps this many slots for tenants that have no busy one, so that
 	// slow statements, leaks and dead links cannot shut a newcomer out. Busy is
-	// anything but idle. It must be below MaxConnections; if the cap is later
-	// lowered to it, each tenant can still have one connection. Default: 0.
+	// anything but idle. It must be below MaxConnections. If the cap is later
+	// lowered, the reserve shrinks with it. Default: 0.
 	Reserve int
 
 	// MaxConcurrentDials is the most dials at once. 1 suits a dialer that is

@@ -4,21 +4,28 @@ import (
 	"context"
 	"fmt"
 	"slices"
+
+	"github.com/connectionpool/connectionpool/internal/fair"
 )
 
 // MaxConnections returns the cap.
-func (m *ConnectionManager[K, C]) MaxConnections() int { return m.Stats().MaxConnections }
+func (cm *ConnectionManager[K, C]) MaxConnections() int { return cm.Stats().MaxConnections }
 
 // SetMaxConnections changes the cap at once, and returns when no more than n
 // connections are open. Borrowed ones are closed as they come back. If ctx ends
 // first, the new cap stays. A cap below 1, or below the sum of the minimums, is
 // refused.
-func (m *ConnectionManager[K, C]) SetMaxConnections(ctx context.Context, n int) error {
+func (cm *ConnectionManager[K, C]) SetMaxConnections(ctx context.Context, n int) error {
 	if err := checkCap(n); err != nil {
 		return err
 	}
+	return cm.resize(ctx, n, n)
+}
+
+// resize changes the cap. See [fair.Policy.SetCap] for the ceiling.
+func (cm *ConnectionManager[K, C]) resize(ctx context.Context, n, ceiling int) error {
 	w := newWatch()
-	return wrap(m.inbox.await(ctx, w, resizeRequest{w, n}))
+	return wrap(cm.inbox.await(ctx, w, resizeRequest{w, n, ceiling}))
 }
 
 // SetMinConnections keeps n connections open for key, exempt from
@@ -28,11 +35,11 @@ func (m *ConnectionManager[K, C]) SetMaxConnections(ctx context.Context, n int) 
 // connections. If ctx ends or a dial fails first, the error is returned and the
 // minimum stays. It is refused if it is above Config.MaxPerDetails, or if the
 // minimums would add up to more than the cap.
-func (m *ConnectionManager[K, C]) SetMinConnections(ctx context.Context, key K, n int) error {
-	return m.setMinimum(ctx, address[K]{key: key}, n)
+func (cm *ConnectionManager[K, C]) SetMinConnections(ctx context.Context, key K, n int) error {
+	return cm.setMinimum(ctx, address[K]{key: key}, n)
 }
 
-func (m *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K], n int) error {
+func (cm *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K], n int) error {
 	if err := checkKey(to.key); err != nil {
 		return err
 	}
@@ -40,13 +47,12 @@ func (m *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K],
 	switch w := newWatch(); {
 	case n < 0:
 		err = fmt.Errorf("a minimum of %d is below 0", n)
-	case n > m.cfg.MaxPerDetails:
-		err = fmt.Errorf("a minimum of %d is above MaxPerDetails, which is %d", n, m.cfg.MaxPerDetails)
+	case n > cm.cfg.MaxPerDetails:
+		err = fmt.Errorf("a minimum of %d is above MaxPerDetails, which is %d", n, cm.cfg.MaxPerDetails)
 	case n > to.share.Max && to.share.Max > 0:
 		err = fmt.Errorf("a minimum of %d is above Share.Max, which is %d", n, to.share.Max)
 	default:
-		to.index = m.index
-		err = m.inbox.await(ctx, w, minimumRequest[K]{w, to, n})
+		err = cm.inbox.await(ctx, w, minimumRequest[K]{w, cm.tenants, to, n})
 	}
 	if err != nil {
 		return errorFor(to.key, err)
@@ -58,11 +64,11 @@ func (m *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K],
 // when they come back. It returns when they are gone, or when ctx ends, and
 // they are closed all the same. Later calls dial anew, without back-off.
 // match runs on the caller's goroutine.
-func (m *ConnectionManager[K, C]) Drain(ctx context.Context, match func(K) bool) error {
+func (cm *ConnectionManager[K, C]) Drain(ctx context.Context, match func(K) bool) error {
 	if match == nil {
 		return errNilFunc
 	}
-	known, _ := ask(m.inbox, (*core).keys)
+	known, _ := ask(cm.inbox, (*manager).keys)
 	keys := make(map[any]bool)
 	for _, key := range known {
 		if typed, _ := key.(K); match(typed) {
@@ -70,7 +76,7 @@ func (m *ConnectionManager[K, C]) Drain(ctx context.Context, match func(K) bool)
 		}
 	}
 	w := newWatch()
-	return wrap(m.inbox.await(ctx, w, drainRequest{w, keys}))
+	return wrap(cm.inbox.await(ctx, w, drainRequest{w, keys}))
 }
 
 func wrap(err error) error {
@@ -80,240 +86,124 @@ func wrap(err error) error {
 	return nil
 }
 
-// A watch is a call that returns when the pool has reached some state. Its
-// functions run on the manager's goroutine.
-type watch struct {
-	met     func() bool
-	missing func() string // says what it still waits for
-	warming *tenant       // whose failed dial ends it, or nil
-	reply   chan error
-}
-
-func newWatch() *watch { return &watch{reply: make(chan error, 1)} }
-
-// await sends r, and returns the answer to its watch.
-func (in *inbox) await(ctx context.Context, w *watch, r request) error {
-	if !in.send(r) {
-		return ErrPoolClosed
-	}
-	select {
-	case err := <-w.reply:
-		return err
-	case <-ctx.Done():
-		in.send(unwatchRequest{w, ctx.Err()})
-		return <-w.reply
-	}
-}
-
-// controls is what the calls in this file have asked of the manager.
-type controls struct {
-	watches   []*watch
-	minimums  map[any]*tenant // by key, which has one minimum whatever its group
-	suspended map[string]int  // by database name
-}
-
-// watch reports whether the pool is still running. If not, it answers w.
-func (s *core) watch(w *watch) bool {
-	s.controls.watches = append(s.controls.watches, w)
-	if s.stopping {
-		s.controls.answer(w, ErrPoolClosed)
-	}
-	return !s.stopping
-}
-
-// answerIf gives err to the watches that match, which are then over.
-func (c *controls) answerIf(match func(*watch) bool, err error) {
-	c.watches = slices.DeleteFunc(c.watches, func(w *watch) bool {
-		matches := match(w)
-		if matches {
-			w.reply <- err
-		}
-		return matches
-	})
-}
-
-func (c *controls) answer(w *watch, err error) {
-	c.answerIf(func(other *watch) bool { return other == w }, err)
-}
-
-func (c *controls) giveUp(w *watch, err error) {
-	if slices.Contains(c.watches, w) {
-		c.answer(w, fmt.Errorf("%w: still waiting for %s", err, w.missing()))
-	}
-}
-
-// check is called whenever a connection has come or gone.
-func (c *controls) check() { c.answerIf(func(w *watch) bool { return w.met() }, nil) }
-
-func (c *controls) failWarming(t *tenant, err error) {
-	c.answerIf(func(w *watch) bool { return w.warming == t }, err)
-}
-
-func (s *core) resize(w *watch, n int) {
-	if !s.watch(w) {
+func (m *manager) resize(w *watch, n, ceiling int) {
+	if !m.startWatch(w) {
 		return
 	}
-	if n < s.minimum {
-		s.controls.answer(w, fmt.Errorf("a cap of %d is below the minimums, which add up to %d", n, s.minimum))
+	if sum := m.counters.get(minimumSum); int64(n) < sum {
+		m.watches.answer(w, fmt.Errorf("a cap of %d is below the minimums, which add up to %d", n, sum))
 		return
 	}
-	s.policy.Cap = n
-	for s.overCap() && s.in[idle] > 0 {
-		c := s.lru.oldest()
-		if c == nil {
-			c = firstIdle(&s.slots)
+	m.policy.SetCap(n, ceiling, m.bookings)
+	for m.policy.OverCap() && m.counts.In(fair.Idle) > 0 {
+		s := m.idle.ofLeastRecentTenant()
+		if s == nil {
+			s = firstIdle(&m.slots) // of a tenant that is slow to close
 		}
-		c.close(closedResized, nil)
+		s.close(closedResized, nil)
 	}
 	// A later, higher cap must not leave this call waiting for ever.
-	w.met = func() bool { return s.open <= max(n, s.policy.Cap) }
-	w.missing = func() string { return fmt.Sprintf("%d to go, of %s", s.open-n, s.states()) }
-	s.controls.check()
+	w.met = func() bool { return m.counts.Open() <= max(n, m.policy.Cap()) }
+	w.missing = func() string { return fmt.Sprintf("%d to go, of %s", m.counts.Open()-n, describeSlots(m.counts)) }
+	m.watches.answerThoseMet()
 }
 
-func (t *tenant) setMinimum(w *watch, n int) {
-	s := t.core
-	t.touch()
-	if !s.watch(w) {
+// bookings yields the policy's record of each slot.
+func (m *manager) bookings(yield func(*fair.Slot) bool) {
+	for s := range m.slots.All {
+		if !yield(&s.booking) {
+			return
+		}
+	}
+}
+
+// requestMinimum answers w when t has n connections, or at once if that cannot be.
+func (t *tenant) requestMinimum(w *watch, n int) {
+	m := t.manager
+	t.markChanged()
+	if !m.startWatch(w) {
 		return
 	}
-	sum, old := s.minimum+n, s.controls.minimums[t.key]
+	sum, old := int(m.counters.get(minimumSum))+n, m.minimums[t.key]
 	if old != nil {
 		sum -= old.minimum
 	}
-	if n > s.policy.Cap || sum > s.policy.Cap {
-		s.controls.answer(w, fmt.Errorf("with a minimum of %d the minimums add up to %d, above the cap of %d", n, sum, s.policy.Cap))
+	if limit := m.policy.Cap(); n > limit || sum > limit {
+		m.watches.answer(w, fmt.Errorf("with a minimum of %d the minimums add up to %d, above the cap of %d", n, sum, limit))
 		return
 	}
 	if old != nil && old != t {
-		old.keep(0)
+		old.setMinimum(0)
 	}
-	t.keep(n)
-	w.warming = t
-	w.met = func() bool { return t.connected() >= min(n, t.minimum) }
-	w.missing = func() string { return fmt.Sprintf("%d of %d connections", n-t.connected(), n) }
+	t.setMinimum(n)
+	w.minimumOf = t
+	w.met = func() bool { return t.account.Connected() >= min(n, t.minimum) }
+	w.missing = func() string { return fmt.Sprintf("%d of %d connections", n-t.account.Connected(), n) }
 	if t.suspended && n > 0 {
-		s.controls.answer(w, ErrSuspended)
+		m.watches.answer(w, ErrSuspended)
 	}
-	s.controls.check()
+	m.watches.answerThoseMet()
 }
 
-func (t *tenant) keep(n int) {
-	controls := &t.core.controls
-	delete(controls.minimums, t.key)
+func (t *tenant) setMinimum(n int) {
 	if n > 0 {
-		if controls.minimums == nil {
-			controls.minimums = make(map[any]*tenant)
-		}
-		controls.minimums[t.key] = t
+		t.manager.minimums[t.key] = t
+	} else if t.minimum > 0 {
+		delete(t.manager.minimums, t.key)
 	}
-	change := n - t.minimum
-	for _, n := range t.tallies {
-		n.minimum += change
-	}
-	t.touch()
-	for c := range t.parked.All {
-		c.tend() // it may have lost its exemption
+	t.counters.add(minimumSum, int64(n-t.minimum))
+	t.minimum = n
+	t.markChanged()
+	for s := range t.parked.All {
+		s.checkDeadlines() // IdleTimeout may apply to it now
 	}
 }
 
-func (s *core) keys() []any {
-	keys := make([]any, 0, s.tenants.Len())
-	for t := range s.tenants.All {
+func (m *manager) keys() []any {
+	keys := make([]any, 0, m.tenants.Len())
+	for t := range m.tenants.All {
 		keys = append(keys, t.key)
 	}
 	return keys
 }
 
-func (s *core) drain(w *watch, keys map[any]bool) {
-	if s.watch(w) {
-		s.drainIf(w, func(t *tenant) bool { return keys[t.key] })
+func (m *manager) drain(w *watch, keys map[any]bool) {
+	if m.startWatch(w) {
+		m.drainThose(w, func(t *tenant) bool { return keys[t.key] })
 	}
 }
 
-// drainIf drains the tenants that match, and answers w when their connections are gone.
-func (s *core) drainIf(w *watch, match func(*tenant) bool) {
+// drainThose drains the tenants that match, and answers w when their connections are gone.
+func (m *manager) drainThose(w *watch, match func(*tenant) bool) {
 	var left []*slot
-	for t := range s.tenants.All {
+	for t := range m.tenants.All {
 		if match(t) {
 			left = slices.AppendSeq(left, t.slots.All)
 			t.drain(closedDrained)
 		}
 	}
-	w.met = func() bool {
-		for len(left) > 0 && left[0].state == gone {
-			left = left[1:]
-		}
-		return len(left) == 0
-	}
+	w.met = func() bool { return !slices.ContainsFunc(left, func(s *slot) bool { return s.state() != fair.Free }) }
 	w.missing = func() string {
-		var n tally
-		for _, c := range left {
-			n.move(gone, c.state)
+		var counts fair.Counts
+		for _, s := range left {
+			counts.Move(fair.Free, s.state())
 		}
-		return n.states()
+		return describeSlots(&counts)
 	}
-	s.controls.check()
+	m.watches.answerThoseMet()
 }
 
 // drain sees to it that none of t's present connections is lent again.
 func (t *tenant) drain(reason closeReason) {
-	t.trouble.clear()
-	t.touch()
-	for c := range t.slots.All {
-		c.draining = true
-		switch c.state {
-		case dialing:
-			c.cancel(nil)
-		case idle, checking, switching:
-			c.close(reason, nil)
-		}
-	}
-}
-
-// suspends reports whether t's database is suspended, or the one that it shares.
-func (c *controls) suspends(t *tenant) bool {
-	for database := range t.databases {
-		if c.suspended[database] > 0 {
-			return true
-		}
-	}
-	return false
-}
-
-func (t *tenant) databases(yield func(string) bool) {
-	if d, ok := t.key.(Details); ok && yield(d.Database) && t.kin != nil {
-		yield(t.kin.key.(Details).Database)
-	}
-}
-
-func (s *core) suspend(w *watch, database string) {
-	if s.controls.suspended == nil {
-		s.controls.suspended = make(map[string]int)
-	}
-	s.controls.suspended[database]++
-	if !s.watch(w) {
-		return
-	}
-	s.drainIf(w, func(t *tenant) bool {
-		if !slices.Contains(slices.Collect(t.databases), database) {
-			return false
-		}
-		t.suspended = true
-		t.refuseQueue(refusedSuspended)
-		s.controls.failWarming(t, ErrSuspended)
-		return true
-	})
-}
-
-func (s *core) resume(database string) {
-	if s.controls.suspended[database]--; s.controls.suspended[database] == 0 {
-		delete(s.controls.suspended, database)
-	}
-	for t := range s.tenants.All {
-		if t.suspended {
-			t.suspended = s.controls.suspends(t)
-			t.touch()
+	t.failures.clear()
+	t.markChanged()
+	for s := range t.slots.All {
+		s.draining = true
+		switch s.state() {
+		case fair.Dialing:
+			s.cancel(nil)
+		case fair.Idle, fair.Checking, fair.Switching:
+			s.close(reason, nil)
 		}
 	}
 }

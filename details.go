@@ -37,10 +37,5 @@ func (d Details) LogValue() slog.Value {
 	return slog.GroupValue(slog.String("user", d.Auth.User), slog.String("database", d.Database))
 }
 
-// withoutPassword masks the password in err, if key holds one.
-func withoutPassword(key any, err error) error {
-	if d, ok := key.(Details); ok {
-		return redact.Error(err, d.Auth.Password)
-	}
-	return err
-}
+// withoutPassword masks d's password in the text of err.
+func (d Details) withoutPassword(err error) error { return redact.Error(err, d.Auth.Password) }

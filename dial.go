@@ -8,60 +8,47 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/connectionpool/connectionpool/internal/alarm"
-	"github.com/connectionpool/connectionpool/internal/backoff"
 	"github.com/connectionpool/connectionpool/internal/lend"
-	"github.com/connectionpool/connectionpool/internal/pace"
 )
 
 const (
 	// dialGrace is how long after DialTimeout a dial may still report its own error.
 	dialGrace = 50 * time.Millisecond
-
-	longestBackoff = 5 * time.Second
-	failFastAfter  = 3                // failures in a row
-	failureMemory  = 10 * time.Second // after the last one
-	// Anyone who can try passwords can make records, so their number is bounded.
-	maxFailureRecords = 4096
+	// A connection's lifetime is cut by up to 1/lifetimeJitter, so that those opened together expire apart.
+	lifetimeJitter = 5
 )
 
 var errNilConn = errors.New("the dialer returned no connection and no error")
 
-// grant records that a slot is on its way to t.
-func (t *tenant) grant() pace.Move {
-	s := t.core
-	move := s.policy.Lane(&t.account).Start()
-	s.policy.Granted(&t.account, s.clock.Now())
-	t.warmingLink.Remove()
-	t.touch()
-	return move
-}
+// startDial opens the connection of s, which the policy has booked as dialing.
+func (s *slot) startDial() {
+	t := s.tenant
+	m := t.manager
+	m.lastConnID++
+	s.id, s.since = m.lastConnID, m.now()
+	s.loan = &loanState{inbox: m.inbox, slot: s}
+	s.loan.ctx, s.cancel = context.WithCancelCause(context.Background())
+	m.slots.PushBack(&s.allLink)
+	t.slots.PushBack(&s.tenantLink)
+	t.counters.add(dials, 1)
+	s.checkDeadlines()
 
-// dial takes a free slot for t. madeRoom says that a connection was closed to free it.
-func (t *tenant) dial(move pace.Move, madeRoom bool) {
-	caller := t.nextCaller()
-	c := t.newSlot()
-	c.caller, c.move, c.madeRoom = caller, move, madeRoom
-	for _, n := range t.tallies {
-		n.dials++
-	}
-	c.tend()
-
-	dial, key, timeout := t.core.dialFunc, t.key, t.core.cfg.DialTimeout
+	dial, id, callerCtx, timeout := m.dial, t.identity, s.caller.ctx, m.cfg.DialTimeout
 	var conn io.Closer
-	t.work(func() (err error) {
-		ctx, cancel := onBehalf(caller.ctx, c.loan.ctx, timeout)
+	t.runWorker(func() (err error) {
+		ctx, cancel := workerContext(lend.WithPlacement(callerCtx, id.placement), s.loan.ctx, timeout)
 		defer cancel()
-		if conn, err = dial(ctx, key); err == nil && conn == nil {
+		conn, err = dial(ctx, id.key)
+		if err == nil && conn == nil {
 			return errNilConn
 		}
 		return err
-	}, func(err error) request { return dialedRequest{c, conn, err, limitMet(err)} })
+	}, func(err error) request { return dialedRequest{s, conn, err, limitMet(err)} })
 }
 
-// onBehalf returns a context with a caller's values, that ends with life or
-// timeout. The work belongs to the pool: if its caller leaves, the next one gets it.
-func onBehalf(caller, life context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
+// workerContext returns a context that has the values of caller, and ends with life or after
+// timeout. It does not end with the caller, because the next caller can use the work.
+func workerContext(caller, life context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
 	var cancel context.CancelFunc
 	ctx := context.WithoutCancel(caller)
 	if timeout == forever {
@@ -76,110 +63,44 @@ func onBehalf(caller, life context.Context, timeout time.Duration) (context.Cont
 	}
 }
 
-func (c *slot) dialed(r dialedRequest) {
-	t := c.tenant
-	s, now := t.core, t.core.clock.Now()
-	took := now - c.since
-	c.emit(eventDial, took, r.err)
-	c.caller = caller{}
-	for _, n := range t.tallies {
-		n.dialTime += took
-		if r.err != nil {
-			n.dialErrors++
-		}
-	}
+// dialed takes the report of the dial of s.
+func (s *slot) dialed(r dialedRequest) {
+	t := s.tenant
+	m := t.manager
+	took := m.now() - s.since
+	s.emit(eventDial, took, r.err)
+	s.caller = caller{}
+	t.counters.add(dialTime, int64(took))
 	if r.err != nil {
-		c.move.Discount()
-		if !c.draining && !c.overdue {
-			c.failed(r.err, r.limit)
+		t.counters.add(dialErrors, 1)
+		if !s.draining && !s.overdue {
+			s.recordFailure(r.err, r.limit)
 		}
-		c.free()
+		s.free()
 		return
 	}
 
-	c.move.Finish(took)
-	t.trouble.clear()
-	c.loan.conn = r.conn
-	c.pinger, _ = r.conn.(pinger)
-	c.session, _ = r.conn.(lend.Session)
-	c.switchable = t.kin != nil && c.session.CanSwitch()
-	c.openedAt, c.switchedAt, c.usedAt, c.soundAt, c.breaks = now, now, now, now, t.breaks
-	c.expiresAt = now + s.cfg.MaxLifetime - rand.N(s.cfg.MaxLifetime/5+1)
-	c.offer()
-	s.controls.check()
+	t.failures.clear()
+	s.loan.conn = r.conn
+	s.pinger, _ = r.conn.(pinger)
+	s.session, _ = r.conn.(lend.Session)
+	m.policy.Dialed(&s.booking, took, s.session != nil && s.session.CanSwitch())
+	s.soundAt, s.deaths = m.now(), t.deaths
+	s.expiresAt = m.now() + m.cfg.MaxLifetime - rand.N(m.cfg.MaxLifetime/lifetimeJitter+1)
+	s.offer()
+	m.watches.answerThoseMet()
 }
 
-// tendDial fails a dial that ignores its deadline, so that callers need not
+// checkDialDeadline fails a dial that ignores its deadline, so that callers need not
 // wait for it. Its slot stays taken, and a connection that comes late is kept.
-func (c *slot) tendDial() {
-	s := c.tenant.core
-	if !c.overdue && !c.draining && c.reached(c.since+s.cfg.DialTimeout+dialGrace) {
-		c.overdue = true
-		c.failed(fmt.Errorf("no answer within %v: %w", s.cfg.DialTimeout, context.DeadlineExceeded), nil)
-	}
-}
-
-// trouble is what a tenant's failed dials and switches have left.
-type trouble struct {
-	err      error // the last; nil after a success
-	failures int   // in a row, other than for a full server
-	delay    backoff.Delay
-	triedAt  alarm.Instant // when the last began
-	failedAt alarm.Instant
-	retryAt  alarm.Instant
-
-	makeRoom  *lend.Place   // a limit under which closing one of our connections may help
-	fullUntil alarm.Instant // until when the tenant counts as having met a full server
-}
-
-func (tr *trouble) clear() { *tr = trouble{fullUntil: tr.fullUntil} }
-
-// failed records that c's dial or switch has failed, perhaps at a limit of the server's.
-func (c *slot) failed(err error, limit *lend.Place) {
-	t := c.tenant
-	s, tr := t.core, &t.trouble
-	longest := longestBackoff
-	if limit != nil && s.connected() == 0 {
-		longest = emptyHandedBackoff
-	}
-	tr.err, tr.triedAt, tr.failedAt, tr.makeRoom = err, c.since, s.clock.Now(), nil
-	tr.retryAt = tr.failedAt + tr.delay.Next(longest)
-	t.touch()
-	if limit != nil {
-		tr.failures = 0
-		s.full.met(c, limit)
-		return
-	}
-
-	if tr.failures++; tr.failures >= failFastAfter {
-		s.warn(event{kind: eventDialsFail, key: t.key, err: err})
-	}
-	s.controls.failWarming(t, err)
-	// One failure may be chance, so it falls on one caller: the rest get another try.
-	if w := t.queue.Front(); w != nil && w.since <= c.since && t.connected() == 0 {
-		w.refuse(refusedDial)
-	}
-}
-
-// failsAtOnce reports whether t's callers get the last dial's error without a wait.
-func (t *tenant) failsAtOnce() bool {
-	return t.trouble.failures >= failFastAfter && t.connected() == 0 && t.core.clock.Now() < t.trouble.retryAt
-}
-
-func (t *tenant) expireTrouble() {
-	if t.coming() == 0 && t.reached(t.trouble.failedAt+failureMemory) {
-		t.trouble.clear()
-	}
-}
-
-// rememberTrouble keeps t for its back-off alone, at the cost of the oldest such record.
-func (t *tenant) rememberTrouble() {
-	failed := &t.core.failed
-	failed.Add(&t.failedLink)
-	if failed.Len() > maxFailureRecords {
-		oldest := failed.Front()
-		oldest.failedLink.Remove()
-		oldest.trouble.clear()
-		oldest.touch()
+func (s *slot) checkDialDeadline() {
+	m := s.tenant.manager
+	switch deadline := s.since + m.cfg.DialTimeout + dialGrace; {
+	case s.overdue || s.draining:
+	case deadline <= m.now():
+		s.overdue = true
+		s.recordFailure(fmt.Errorf("no answer within %v: %w", m.cfg.DialTimeout, context.DeadlineExceeded), nil)
+	default:
+		s.checkBy(deadline)
 	}
 }

@@ -46,7 +46,7 @@ func DriverDialer(driverName string, dsn func(Details) string) (Dialer, error) {
 	}
 	return DialerFunc(func(ctx context.Context, d Details) (driver.Conn, error) {
 		conn, err := openDriver(ctx, driverName, dsn(d))
-		return conn, withoutPassword(d, err)
+		return conn, d.withoutPassword(err)
 	}), nil
 }
 

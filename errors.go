@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+
+	"github.com/connectionpool/connectionpool/internal/fair"
 )
 
 // The pool wraps these errors with the user, the database and its counts.
@@ -50,20 +52,23 @@ type refusal struct {
 
 // refusal describes how t stands, to a caller who is about to leave its queue.
 func (t *tenant) refusal(reason refusalReason) refusal {
-	s := t.core
-	r := refusal{reason: reason, dialErr: t.trouble.err, inUse: s.in[inUse], pending: s.pending - 1, max: s.policy.Cap}
+	m := t.manager
+	r := refusal{reason: reason, dialErr: t.failures.last, inUse: m.counts.In(fair.InUse), pending: m.pending - 1, max: m.policy.Cap()}
+	account := &t.account
 	switch {
 	case reason == refusedDial:
-	case reason == refusedExhausted && s.pending > s.cfg.MaxPending:
-		r.limit, r.limitValue = "the queues are at MaxPending", s.cfg.MaxPending
-	case t.open >= s.cfg.MaxPerDetails:
-		r.limit, r.limitValue = "this tenant is at MaxPerDetails", s.cfg.MaxPerDetails
-	case !t.belowMax():
-		r.limit, r.limitValue = "this call's party is at its Share.Max", t.partyMax()
-	case !t.mayWork(nil):
-		r.limit, r.limitValue = "the rest is kept for other tenants by Reserve", s.cfg.Reserve
-	case !s.mayDial() && s.open < s.policy.Cap:
-		r.limit, r.limitValue = "dials are at MaxConcurrentDials", s.cfg.MaxConcurrentDials
+	case reason == refusedExhausted && m.pending > m.cfg.MaxPending:
+		r.limit, r.limitValue = "the queues are at MaxPending", m.cfg.MaxPending
+	case account.Open() >= m.cfg.MaxPerDetails:
+		r.limit, r.limitValue = "this tenant is at MaxPerDetails", m.cfg.MaxPerDetails
+	case account.Party().Open() >= account.Share().Max:
+		r.limit, r.limitValue = "this call's party is at its Share.Max", account.Share().Max
+	case !m.policy.ReserveAllows(account):
+		r.limit, r.limitValue = "the rest is kept for other tenants by Reserve", m.policy.Reserve()
+	case !m.policy.MayStartDial() && m.counts.Open() < m.policy.Cap():
+		r.limit, r.limitValue = "dials are at MaxConcurrentDials", m.cfg.MaxConcurrentDials
+	case m.policy.AtHalf(account) && m.counts.Busy() < m.policy.Cap():
+		r.limit, r.limitValue = "other tenants are using the rest, and calls that are slow or hang get half of the cap", m.policy.Half()
 	}
 	return r
 }

@@ -9,23 +9,23 @@ import (
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
-// Processes that overrun one server cannot see each other, only ErrServerFull.
-// So a pool that keeps meeting it gives up a connection now and then, and leaves
-// the place free for longer than a pool that has nothing waits between tries.
+// Processes that overrun one server cannot see each other. All they see is ErrServerFull.
+// So a pool that keeps meeting it gives up a connection now and then. It leaves that place
+// free for longer than a pool with no connection waits between its tries.
 const (
-	emptyHandedBackoff = time.Second
+	backoffWithNothing = time.Second
 	giveWayEvery       = 5 * time.Second
-	giveWayFor         = emptyHandedBackoff * 3 / 2
+	giveWayFor         = backoffWithNothing * 3 / 2
 )
 
-// fullServer is what the pool does about limits other than its own.
+// fullServer is what the pool does about the server's own limits on connections.
 type fullServer struct {
-	crowdedOut list.List[tenant] // they wait for a connection under the limit that they met
+	// Tenants that wait for a connection under the limit that they met to be closed for them.
+	crowdedOut list.List[tenant]
 
-	// A spell is a run of ErrServerFull with no gap of failureMemory.
-	from       alarm.Instant // its start, or when the pool last gave way
-	last       alarm.Instant
-	pauseUntil alarm.Instant
+	fullSince   alarm.Instant // when ErrServerFull began to come without a long gap, or the pool last gave way
+	lastMetAt   alarm.Instant
+	givingUntil alarm.Instant
 }
 
 // limitMet returns the limit that a dial's error reports, or nil. One that the
@@ -40,78 +40,75 @@ func limitMet(err error) *lend.Place {
 	return nil
 }
 
-// met records that c's dial has met limit.
-func (f *fullServer) met(c *slot, limit *lend.Place) {
-	t := c.tenant
-	now := t.core.clock.Now()
-	if now-f.last > failureMemory {
-		f.from = now
+// record notes that the dial of s has met limit.
+func (f *fullServer) record(s *slot, limit *lend.Place) {
+	t := s.tenant
+	now := t.manager.now()
+	if now-f.lastMetAt > failureMemory {
+		f.fullSince = now
 	}
-	f.last, t.trouble.fullUntil = now, now+failureMemory
-	// Another process may take the place, so one eviction is tried for each back-off.
-	if !c.madeRoom {
-		t.trouble.makeRoom = limit
+	f.lastMetAt, t.failures.serverFullUntil = now, now+failureMemory
+	// Another process may take the place that an eviction frees, so only one is tried for each back-off.
+	if !s.evicted {
+		t.failures.limit = limit
 	}
-	t.core.warn(event{kind: eventServerFull, key: t.key, err: t.trouble.err})
+	t.manager.warn(event{kind: eventServerFull, tenant: t.identity, err: t.failures.last})
 }
 
-// lineUp has room made for t, if it is refused and has nothing to work with.
-func (f *fullServer) lineUp(t *tenant, refused bool) {
-	if !refused || t.trouble.makeRoom == nil || t.connected() > 0 && !t.account.Stuck() {
-		t.fullLink.Remove()
+// review has room made for t on the server, if it has been refused and has nothing to work with.
+func (f *fullServer) review(t *tenant, backingOff bool) {
+	account := &t.account
+	crowdedOut := backingOff && t.failures.limit != nil && t.pending() > t.awaited && account.Coming() == 0 &&
+		account.Held() < t.manager.cfg.MaxPerDetails && (account.Connected() == 0 || account.Stuck())
+	wasCrowdedOut := t.crowdedOutLink.Linked()
+	f.crowdedOut.Set(&t.crowdedOutLink, crowdedOut)
+	if !crowdedOut || wasCrowdedOut {
 		return
 	}
-	if t.fullLink.Linked() {
-		return
-	}
-	f.crowdedOut.PushBack(&t.fullLink)
-	for owner := range t.core.lru.tenants.All { // a search, but only once for each failed dial
-		if c := firstIdle(&owner.parked); c != nil && f.makesRoom(c, t) {
-			c.moveTo(t)
+	// This is a search, but there is only one for each failed dial.
+	for owner := range t.manager.idle.tenants.All {
+		if s := firstIdle(&owner.parked); s != nil && makesRoomFor(t, s) {
+			s.moveTo(t)
 			return
 		}
 	}
 }
 
-func (f *fullServer) makesRoom(c *slot, t *tenant) bool {
+// makesRoomFor reports whether closing s would get t under the limit that it met, and the policy allows it.
+func makesRoomFor(t *tenant, s *slot) bool {
 	var place lend.Place
-	if c.session != nil {
-		place = c.session.Place()
+	if s.session != nil {
+		place = s.session.Place()
 	}
-	limit := t.trouble.makeRoom
-	return limit != nil && limit.Covers(place) && c.tenant != t && !c.sharedWith(t) &&
-		t.core.mayDial() && t.mayWork(c) && t.belowMax()
+	limit := t.failures.limit
+	return limit != nil && limit.Covers(place) && t.manager.policy.MayMakeRoom(&t.account, &s.booking)
 }
 
-// claimant returns the tenant for which c, which has just come back, must make room, or nil.
-func (f *fullServer) claimant(c *slot) *tenant {
-	t, owner := f.crowdedOut.Front(), c.tenant
+// claimant tries the next tenant that is crowded out, and returns it if s, which has just
+// come back, must make room for it.
+func (f *fullServer) claimant(s *slot) *tenant {
+	t := f.crowdedOut.Front()
 	if t == nil {
 		return nil
 	}
-	f.crowdedOut.PushBack(&t.fullLink) // the next may have met another limit
-	s := t.core
-	turnOver := s.clock.Now() >= c.openedAt+s.policy.Turn(s.policy.Lane(&t.account))
-	if f.makesRoom(c, t) && (owner.pending == 0 || owner.connected() > 1 || turnOver) {
+	f.crowdedOut.PushBack(&t.crowdedOutLink) // the next one may have met another limit
+	if makesRoomFor(t, s) {
 		return t
 	}
 	return nil
 }
 
-// giveWay reports whether t must give up the connection that it has just returned.
-func (f *fullServer) giveWay(t *tenant) bool {
-	now := t.core.clock.Now()
-	if f.last-f.from < giveWayEvery || now >= t.trouble.fullUntil || t.connected() < 2 {
-		return false
-	}
-	f.from, f.pauseUntil = now, now+giveWayFor
-	return true
+// mustGiveWay reports whether t must leave the place of a connection to another process.
+func (f *fullServer) mustGiveWay(t *tenant) bool {
+	return f.lastMetAt-f.fullSince >= giveWayEvery && t.manager.now() < t.failures.serverFullUntil && t.account.Connected() > 1
 }
 
-// nextDial returns when t may dial again.
-func (t *tenant) nextDial() alarm.Instant {
-	if t.core.clock.Now() < t.trouble.fullUntil && t.connected() > 0 {
-		return max(t.trouble.retryAt, t.core.full.pauseUntil)
+func (f *fullServer) gaveWay(now alarm.Instant) { f.fullSince, f.givingUntil = now, now+giveWayFor }
+
+// nextDialAt returns when t may dial again.
+func (t *tenant) nextDialAt() alarm.Instant {
+	if t.manager.now() < t.failures.serverFullUntil && t.account.Connected() > 0 {
+		return max(t.failures.retryAt, t.manager.fullServer.givingUntil)
 	}
-	return t.trouble.retryAt
+	return t.failures.retryAt
 }

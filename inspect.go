@@ -4,10 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"math"
 	"slices"
 	"time"
 
+	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
@@ -27,12 +27,11 @@ type Holder struct {
 
 // Holders lists the borrowed connections, the longest held first.
 func (p *ConnectionPool) Holders() []Holder {
-	holdings, _ := ask(p.manager.inbox, (*core).holders)
+	holdings, _ := ask(p.manager.inbox, (*manager).holders)
 	slices.SortStableFunc(holdings, func(a, b holding) int { return cmp.Compare(b.held, a.held) })
 	holders := make([]Holder, len(holdings))
 	for i, h := range holdings {
-		d := h.key.(Details)
-		holders[i] = Holder{User: d.Auth.User, Database: d.Database, Group: h.group, Held: h.held, CallSite: frames.CallSite(h.caller.stack)}
+		holders[i] = Holder{User: h.details.Auth.User, Database: h.details.Database, Group: h.group, Held: h.held, CallSite: frames.CallSite(h.caller.stack)}
 		if id := h.caller.ctx.Value(ContextRequestID); id != nil {
 			holders[i].RequestID = fmt.Sprint(id)
 		}
@@ -42,17 +41,17 @@ func (p *ConnectionPool) Holders() []Holder {
 
 // A holding is a Holder as the manager copies it, with no user's code run.
 type holding struct {
-	key    any
+	identity
 	group  string
 	held   time.Duration
 	caller caller
 }
 
-func (s *core) holders() []holding {
-	all := make([]holding, 0, s.in[inUse])
-	for c := range s.slots.All {
-		if c.state == inUse {
-			all = append(all, holding{c.tenant.key, c.tenant.groupName(), s.clock.Now() - c.since, c.caller})
+func (m *manager) holders() []holding {
+	all := make([]holding, 0, m.counts.In(fair.InUse))
+	for s := range m.slots.All {
+		if s.state() == fair.InUse {
+			all = append(all, holding{s.tenant.identity, s.tenant.groupName(), m.now() - s.since, s.caller})
 		}
 	}
 	return all
@@ -66,27 +65,37 @@ func (in insider) Start(ctx context.Context, user, password, database string, d 
 	return in.pool.bridge.Start(ctx, Details{Auth{user, password}, database}, d)
 }
 
-func (in insider) RecordCallSites() { in.pool.manager.stacks.Store(true) }
+func (in insider) RecordCallSites() { in.pool.manager.recordStacks.Store(true) }
+
+func (in insider) Resize(ctx context.Context, n, ceiling int) error {
+	return in.pool.manager.resize(ctx, n, ceiling)
+}
+
+func (in insider) Usable() int {
+	usable, _ := ask(in.pool.manager.inbox, func(m *manager) int { return m.policy.Usable() })
+	return usable
+}
 
 func (in insider) Waits() inside.Waits {
-	if waits, running := ask(in.pool.manager.inbox, func(s *core) inside.Waits { return s.allWaits }); running {
+	if waits, running := ask(in.pool.manager.inbox, func(m *manager) inside.Waits { return m.waitTimes }); running {
 		return waits
 	}
 	return in.pool.manager.final.waits
 }
 
 func (in insider) Tenants() []inside.Tenant {
-	census, _ := ask(in.pool.manager.inbox, (*core).census)
-	all := make([]inside.Tenant, len(census))
-	for i, t := range census {
-		d, s := t.key.(Details), t.stats
+	reports, _ := ask(in.pool.manager.inbox, (*manager).reportTenants)
+	all := make([]inside.Tenant, len(reports))
+	for i, t := range reports {
+		d, s := t.details, t.stats
 		all[i] = inside.Tenant{
 			User: d.Auth.User, Database: d.Database, Group: t.group,
 			InUse: s.InUse, Idle: s.Idle, Dialing: s.Dialing, Checking: s.Checking, Closing: s.Closing, Pending: s.Pending,
-			Weight: t.weight, LongestWait: t.longestWait, Suspended: t.suspended, DialErr: t.dialErr, RetryIn: t.retryIn,
+			SharedDatabase: t.placement.SharedDatabase, Limit: s.MaxConnections, Acquires: s.Acquires, QueueTime: s.QueueTime,
+			Weight: t.share.Weight, LongestWait: t.longestWait, Suspended: t.suspended, DialErr: t.dialErr, RetryIn: t.retryIn,
 		}
-		if t.max != math.MaxInt {
-			all[i].Max = t.max
+		if t.share.Max != fair.Unlimited {
+			all[i].Max = t.share.Max
 		}
 	}
 	return all

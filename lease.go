@@ -15,13 +15,13 @@ import (
 // both do nothing, whoever has the connection by then. So it is safe to defer
 // Release, and to copy a Lease. The zero Lease holds no connection.
 type Lease[C io.Closer] struct {
-	loan   *loan
+	loan   *loanState
 	ticket uint64
 }
 
-// A loan is the part of a slot that its borrowers touch. It is allocated apart,
+// A loanState is the part of a slot that its borrowers touch. It is allocated apart,
 // so that they and the manager do not contend for a cache line.
-type loan struct {
+type loanState struct {
 	conn   io.Closer
 	ctx    context.Context
 	ticket atomic.Uint64 // advances when a lease ends, which voids its copies
@@ -60,13 +60,13 @@ func (l Lease[C]) end(v lend.Verdict) {
 }
 
 // Return ends the lease that ticket stands for, unless it has ended.
-func (l *loan) Return(ticket uint64, v lend.Verdict, cause error) {
+func (l *loanState) Return(ticket uint64, v lend.Verdict, cause error) {
 	switch {
 	case !l.ticket.CompareAndSwap(ticket, ticket+1):
 	case v == lend.Sound:
 		l.inbox.send(releaseRequest{l.slot})
-	case v == lend.Untidy:
-		l.inbox.send(tidyRequest{l.slot})
+	case v == lend.NeedsCleaning:
+		l.inbox.send(cleanRequest{l.slot})
 	default:
 		l.inbox.send(rejectRequest{l.slot, v, cause})
 	}
@@ -74,23 +74,24 @@ func (l *loan) Return(ticket uint64, v lend.Verdict, cause error) {
 
 // A call is a waiter on its way to its tenant.
 type call[K comparable] struct {
-	address[K]
-	waiter waiter
+	index   tenantIndex[K]
+	address address[K]
+	waiter  waiter
 }
 
 // Acquire borrows a connection for key, waiting for one if need be. ctx bounds
 // the wait, not the lease.
-func (m *ConnectionManager[K, C]) Acquire(ctx context.Context, key K) (Lease[C], error) {
-	return m.acquire(ctx, address[K]{key: key}, false)
+func (cm *ConnectionManager[K, C]) Acquire(ctx context.Context, key K) (Lease[C], error) {
+	return cm.acquire(ctx, address[K]{key: key}, false)
 }
 
-func (m *ConnectionManager[K, C]) acquire(ctx context.Context, to address[K], exempt bool) (Lease[C], error) {
+func (cm *ConnectionManager[K, C]) acquire(ctx context.Context, to address[K], migration bool) (Lease[C], error) {
 	if err := cmp.Or(ctx.Err(), checkKey(to.key)); err != nil {
 		return Lease[C]{}, err
 	}
-	c := m.newCall(ctx, to, exempt)
+	c := cm.newCall(ctx, to, migration)
 	w := &c.waiter
-	if !m.inbox.send(acquireRequest[K]{c}) {
+	if !cm.inbox.send(acquireRequest[K]{c}) {
 		return Lease[C]{}, errorFor(to.key, ErrPoolClosed)
 	}
 
@@ -100,7 +101,7 @@ func (m *ConnectionManager[K, C]) acquire(ctx context.Context, to address[K], ex
 		select {
 		case <-w.ready:
 		case <-done:
-			return Lease[C]{}, m.leave(ctx, c)
+			return Lease[C]{}, cm.leave(ctx, c)
 		}
 	}
 
@@ -109,7 +110,7 @@ func (m *ConnectionManager[K, C]) acquire(ctx context.Context, to address[K], ex
 		return lease, w.refusal.explain(to.key, nil)
 	}
 	c.address, w.caller, w.loan = address[K]{}, caller{}, nil
-	m.waiters.Put(c)
+	cm.calls.Put(c)
 	return lease, nil
 }
 
@@ -122,20 +123,19 @@ func checkKey[K comparable](key K) error {
 	return nil
 }
 
-func (m *ConnectionManager[K, C]) newCall(ctx context.Context, to address[K], exempt bool) *call[K] {
-	c, ok := m.waiters.Get().(*call[K])
+func (cm *ConnectionManager[K, C]) newCall(ctx context.Context, to address[K], migration bool) *call[K] {
+	c, ok := cm.calls.Get().(*call[K])
 	if !ok {
-		c = &call[K]{waiter: waiter{ready: make(chan struct{}, 1)}}
+		c = &call[K]{index: cm.tenants, waiter: waiter{ready: make(chan struct{}, 1)}}
 		c.waiter.link.Item = &c.waiter
 	}
 	c.address = to
-	c.index = m.index
 	who := &c.waiter.caller
-	*who = caller{ctx: ctx, deadline: forever, exempt: exempt, muted: !debugEnabled(ctx, m.cfg.Logger)}
+	*who = caller{ctx: ctx, deadline: forever, migration: migration, noDebugLogs: !debugEnabled(ctx, cm.cfg.Logger)}
 	if deadline, ok := ctx.Deadline(); ok {
-		who.deadline = m.clock.At(deadline)
+		who.deadline = cm.clock.At(deadline)
 	}
-	if m.stacks.Load() {
+	if cm.recordStacks.Load() {
 		stack := make([]uintptr, 48)
 		who.stack = stack[:runtime.Callers(3, stack)]
 	}
@@ -144,26 +144,26 @@ func (m *ConnectionManager[K, C]) newCall(ctx context.Context, to address[K], ex
 
 // leave withdraws c, whose context has ended. c is not reused, since the
 // manager may answer it before it has seen this request.
-func (m *ConnectionManager[K, C]) leave(ctx context.Context, c *call[K]) error {
-	if w := &c.waiter; m.inbox.send(leaveRequest{w}) {
+func (cm *ConnectionManager[K, C]) leave(ctx context.Context, c *call[K]) error {
+	if w := &c.waiter; cm.inbox.send(leaveRequest{w}) {
 		<-w.ready
 		if w.loan == nil {
-			return w.refusal.explain(c.key, ctx.Err())
+			return w.refusal.explain(c.address.key, ctx.Err())
 		}
 		w.loan.Return(w.ticket, lend.Sound, nil)
 	}
-	return errorFor(c.key, ctx.Err())
+	return errorFor(c.address.key, ctx.Err())
 }
 
 // WithConnection runs fn with a connection for key, and returns fn's error.
 // The connection is closed if fn panics or exits its goroutine, or returns an
 // error under Config.DiscardOnError. If fn fails after the manager has taken
 // the connection back, the error matches the reason for that too.
-func (m *ConnectionManager[K, C]) WithConnection(ctx context.Context, key K, fn func(C) error) error {
+func (cm *ConnectionManager[K, C]) WithConnection(ctx context.Context, key K, fn func(C) error) error {
 	if fn == nil {
 		return errNilFunc
 	}
-	lease, err := m.Acquire(ctx, key)
+	lease, err := cm.Acquire(ctx, key)
 	if err != nil {
 		return err
 	}
@@ -173,7 +173,7 @@ func (m *ConnectionManager[K, C]) WithConnection(ctx context.Context, key K, fn 
 	if cause := context.Cause(lease.Context()); err != nil && cause != nil {
 		return errors.Join(cause, err)
 	}
-	if err == nil || !m.cfg.DiscardOnError {
+	if err == nil || !cm.cfg.DiscardOnError {
 		lease.Release()
 	}
 	return err

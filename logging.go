@@ -39,18 +39,30 @@ const (
 	shutOutAfter = 500 * time.Millisecond
 )
 
-func (s *core) warn(e event) {
-	if until := &s.audience.quietUntil[e.kind]; s.clock.Now() >= *until {
-		*until = s.clock.Now() + warnEvery
-		s.emit(e)
+// warn emits a warning, unless one of its kind has been emitted lately.
+func (m *manager) warn(e event) {
+	if m.now() >= m.sinks.quietUntil[e.kind] {
+		m.sinks.quietUntil[e.kind] = m.now() + warnEvery
+		m.emit(e)
+	}
+}
+
+// watchForShutOut warns once w, the first caller of t, has waited long for a first connection.
+func (t *tenant) watchForShutOut(w *waiter) {
+	switch at := w.since + shutOutAfter; {
+	case t.account.Open() > 0 || t.manager.cfg.Logger == nil:
+	case at <= t.manager.now():
+		t.warnIfShutOut()
+	default:
+		t.reviewBy(at)
 	}
 }
 
 // warnIfShutOut names the tenant that keeps t waiting, if one holds every slot.
 func (t *tenant) warnIfShutOut() {
-	s := t.core
-	if c := s.slots.Front(); c != nil && c.tenant != t && c.tenant.busy() >= s.policy.Cap {
-		s.warn(event{kind: eventWholeCap, key: c.tenant.key})
+	m := t.manager
+	if s := m.slots.Front(); s != nil && s.tenant != t && s.tenant.account.Busy() >= m.policy.Cap() {
+		m.warn(event{kind: eventWholeCap, tenant: s.tenant.identity})
 	}
 }
 
@@ -65,13 +77,13 @@ func debugEnabled(ctx context.Context, logger *slog.Logger) bool {
 }
 
 func newLogSink(logger *slog.Logger) sink {
-	k := newSink(func(e event) {
+	s := newSink(func(e event) {
 		if level := e.level(); logger.Enabled(e.caller.ctx, level) {
 			_ = logger.Handler().Handle(e.caller.ctx, e.record(level))
 		}
 	})
-	k.isLog = true
-	return k
+	s.isLog = true
+	return s
 }
 
 func (e *event) level() slog.Level {
@@ -87,7 +99,7 @@ func (e *event) record(level slog.Level) slog.Record {
 	if traced {
 		r.AddAttrs(slog.String("at", frames.CallSite(e.caller.stack)))
 	}
-	r.AddAttrs(keyAttrs(e.key)...)
+	r.AddAttrs(keyAttrs(e.tenant.key)...)
 	if e.conn != 0 {
 		r.AddAttrs(slog.Uint64("conn", e.conn))
 	}

@@ -2,147 +2,162 @@ package connectionpool
 
 import (
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
-// A tenant is in the pool's lru, and in its group's.
-const lruLevels = 2
+// An idle connection is in the pool's lru, and in those of its group and its shared database.
+const (
+	poolLevel = iota
+	groupLevel
+	sharedDBLevel
+	lruLevels
+)
 
-// An lru keeps idle connections in the order of eviction. One that is being
-// checked keeps its place, since a check is not a use, and is passed over.
-//
-// The least recently used may not be one that can be taken. So that the next
-// needs no search, the two kinds that are easier to take are listed apart.
+// An lru keeps idle connections in the order of their last use, and offers the oldest to the
+// policy. One that is being checked keeps its place, since a check is not a use, but is not offered.
 type lru struct {
-	level     int
-	tenants   list.List[tenant] // those with a parked connection, least recently used first
-	strangers list.List[tenant] // the same, of those that are not regulars
-	spares    list.List[slot]   // parked by a tenant that had others, longest unused first
+	level int
+	line  *fair.Line // the tenants that may take these connections
+
+	tenants list.List[tenant] // least recently used first; a shared database has no need of it
+	slots   list.List[slot]   // longest unused first
+	seldom  list.List[slot]   // the same, of those that are not often used
+	ofNew   list.List[slot]   // the same, of new tenants only
+
+	// The lru of a group or a shared database is looked at only when it is in the list changed.
+	changed     *list.List[lru]
+	changedLink list.Link[lru]
+	retry       alarm.Alarm
 }
 
-// lrus yields the orders that t's connections are in.
-func (t *tenant) lrus(yield func(*lru) bool) {
-	if yield(&t.core.lru) && t.group != nil {
-		yield(&t.group.lru)
-	}
+// init sets up the lru of a group or a shared database.
+func (l *lru) init(level int, line *fair.Line, changed *list.List[lru]) {
+	l.level, l.line, l.changed = level, line, changed
+	l.changedLink.Item, l.retry.Ring = l, l.markChanged
 }
 
-// file puts c, which is idle or being checked, last in the orders of eviction.
-func (c *slot) file() {
-	t := c.tenant
-	if c.parkLink.Linked() {
-		return
-	}
-	t.parked.PushBack(&c.parkLink)
-	if t.slowUntil != 0 {
-		return
-	}
-	for l := range t.lrus {
-		l.touch(t)
-		if t.connected() > 1 {
-			l.spares.PushBack(&c.spareLinks[l.level])
-		}
-	}
-	if t.kin != nil {
-		t.kin.file(c)
-	}
-}
+func (l *lru) markChanged() { l.changed.Set(&l.changedLink, l.isWanted()) }
 
-func (c *slot) unfile() {
-	if !c.parkLink.Linked() {
-		return
-	}
-	t := c.tenant
-	c.parkLink.Remove()
-	c.kinLink.Remove()
-	for l := range t.lrus {
-		c.spareLinks[l.level].Remove()
-		if links := &t.lruLinks[l.level]; t.parked.Len() == 0 {
-			links.any.Remove()
-			links.stranger.Remove()
-		}
+// isWanted reports whether there is both an idle connection and a tenant in line.
+func (l *lru) isWanted() bool { return l.slots.Len() > 0 && l.line.Waiting() }
+
+// candidates returns the connections that the policy may choose from.
+func (l *lru) candidates() fair.Candidates {
+	return fair.Candidates{
+		LeastRecentTenant: bookingOf(l.ofLeastRecentTenant()),
+		LongestUnused:     bookingOf(firstIdle(&l.slots)),
+		SeldomUsed:        bookingOf(firstIdle(&l.seldom)),
+		OfNewTenant:       bookingOf(firstIdle(&l.ofNew)),
 	}
 }
 
-// markUsed makes t the most recently used.
-func (t *tenant) markUsed() {
-	if t.parked.Len() > 0 && t.slowUntil == 0 {
-		for l := range t.lrus {
-			l.touch(t)
-		}
+func bookingOf(s *slot) *fair.Slot {
+	if s == nil {
+		return nil
 	}
+	return &s.booking
 }
 
-// setSlow keeps t's idle connections out of the orders until then, or puts them back.
-func (t *tenant) setSlow(until alarm.Instant) {
-	t.slowUntil = until
-	t.touch()
-	parked := make([]*slot, 0, t.parked.Len())
-	for c := range t.parked.All {
-		parked = append(parked, c)
-		c.unfile()
-	}
-	for _, c := range parked {
-		c.file()
-	}
-}
-
-func (l *lru) touch(t *tenant) {
-	links := &t.lruLinks[l.level]
-	l.tenants.PushBack(&links.any)
-	if links.stranger.Remove(); l.isStranger(t) {
-		l.strangers.PushBack(&links.stranger)
-	}
-}
-
-// isStranger judges t as the policy does among those in l: as its party, unless l is the party's.
-func (l *lru) isStranger(t *tenant) bool {
-	if l.level == 0 {
-		return !t.account.Party().Regular()
-	}
-	return !t.account.Regular()
-}
-
-// oldest returns an idle connection of the least recently used tenant, or nil.
-func (l *lru) oldest() *slot { return oldestOf(&l.tenants) }
-
-// candidates returns the connections to try, in order. Any may be nil.
-func (l *lru) candidates() [3]*slot {
-	for t := l.strangers.Front(); t != nil && !l.isStranger(t); t = l.strangers.Front() {
-		t.lruLinks[l.level].stranger.Remove()
-	}
-	stranger, spare := oldestOf(&l.strangers), firstIdle(&l.spares)
-	if stranger != nil && spare != nil && spare.usedAt < stranger.usedAt {
-		return [3]*slot{l.oldest(), spare, stranger}
-	}
-	return [3]*slot{l.oldest(), stranger, spare}
-}
-
-// nextIdle returns the idle connection that t lends next.
-func (t *tenant) nextIdle() *slot {
-	if !t.core.cfg.RotateIdle {
-		for c := range t.parked.Backward {
-			if c.state == idle {
-				return c
-			}
-		}
-	}
-	return firstIdle(&t.parked)
-}
-
-func oldestOf(tenants *list.List[tenant]) *slot {
-	for t := range tenants.All {
-		if t.in[idle] > 0 {
+// ofLeastRecentTenant returns an idle connection of the least recently used tenant, or nil.
+func (l *lru) ofLeastRecentTenant() *slot {
+	for t := range l.tenants.All {
+		if t.account.In(fair.Idle) > 0 {
 			return firstIdle(&t.parked)
 		}
 	}
 	return nil
 }
 
-func firstIdle(parked *list.List[slot]) *slot {
-	for c := range parked.All {
-		if c.state == idle {
-			return c
+// addToLRUs puts s, which is idle or being checked, last in each order, unless it is in them.
+func (s *slot) addToLRUs() {
+	t := s.tenant
+	if s.parkLink.Linked() {
+		return
+	}
+	t.parked.PushBack(&s.parkLink)
+	if t.slowToCloseUntil != 0 {
+		return
+	}
+	for level, l := range t.lrus {
+		// A session that its tenant's minimum needs would only be dialed again if it were switched away.
+		if l == nil || level == sharedDBLevel && (!s.session.CanSwitch() || t.account.Connected() <= t.minimum) {
+			continue
+		}
+		l.slots.PushBack(&s.lruLinks[level].all)
+		l.seldom.Set(&s.lruLinks[level].seldom, !t.manager.policy.OftenUsed(&s.booking))
+		l.ofNew.Set(&s.lruLinks[level].ofNew, t.account.IsNew(l.line))
+	}
+	t.markUsed()
+}
+
+func (s *slot) removeFromLRUs() {
+	if !s.parkLink.Linked() {
+		return
+	}
+	s.parkLink.Remove()
+	for level := range s.lruLinks {
+		s.lruLinks[level].all.Remove()
+		s.lruLinks[level].ofNew.Remove()
+		s.lruLinks[level].seldom.Remove()
+		if s.tenant.parked.Len() == 0 {
+			s.tenant.lruLinks[level].Remove()
+		}
+	}
+}
+
+// markUsed makes t the most recently used tenant.
+func (t *tenant) markUsed() {
+	if t.parked.Len() == 0 || t.slowToCloseUntil != 0 {
+		return
+	}
+	for level, l := range t.lrus[:sharedDBLevel] {
+		if l != nil {
+			l.tenants.PushBack(&t.lruLinks[level])
+		}
+	}
+}
+
+// setSlowToClose keeps t's idle connections out of the orders until then. 0 puts them back.
+func (t *tenant) setSlowToClose(until alarm.Instant) {
+	t.slowToCloseUntil = until
+	t.markChanged()
+	parked := make([]*slot, 0, t.parked.Len())
+	for s := range t.parked.All {
+		parked = append(parked, s)
+		s.removeFromLRUs()
+	}
+	for _, s := range parked {
+		s.addToLRUs()
+	}
+}
+
+func (t *tenant) expireSlowClose() {
+	switch {
+	case t.slowToCloseUntil == 0:
+	case t.slowToCloseUntil <= t.manager.now():
+		t.setSlowToClose(0)
+	default:
+		t.reviewBy(t.slowToCloseUntil)
+	}
+}
+
+// nextIdle returns the idle connection that t lends next.
+func (t *tenant) nextIdle() *slot {
+	if !t.manager.cfg.RotateIdle {
+		for s := range t.parked.Backward {
+			if s.state() == fair.Idle {
+				return s
+			}
+		}
+	}
+	return firstIdle(&t.parked)
+}
+
+func firstIdle(slots *list.List[slot]) *slot {
+	for s := range slots.All {
+		if s.state() == fair.Idle {
+			return s
 		}
 	}
 	return nil

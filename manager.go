@@ -23,15 +23,15 @@ import (
 // health checks. A key appears in errors and logs only if it is a
 // [log/slog.LogValuer].
 type ConnectionManager[K comparable, C io.Closer] struct {
-	cfg       Config // resolved; the current cap is the policy's
-	inbox     *inbox
-	clock     *alarm.Clock
-	index     *index[K]
-	waiters   sync.Pool
-	workers   sync.WaitGroup // every goroutine that is not a sink's
-	stacks    atomic.Bool    // callers record where they were called from
-	closeOnce sync.Once
-	final     remains // set by the manager before its inbox stops
+	cfg          Config // with its defaults filled in; the present cap is the policy's
+	inbox        *inbox
+	clock        *alarm.Clock
+	tenants      tenantIndex[K] // only the manager's goroutine may touch it
+	calls        sync.Pool      // of *call[K], so that Acquire allocates nothing
+	workers      sync.WaitGroup // the manager's goroutine, and those that dial, check and close
+	recordStacks atomic.Bool    // callers record where they were called from
+	closeOnce    sync.Once
+	final        finalState // set by the manager's goroutine before its inbox stops
 }
 
 // NewConnectionManager checks cfg and starts a manager, which runs until Close.
@@ -49,90 +49,108 @@ func NewConnectionManager[K comparable, C io.Closer](
 		return nil, err
 	}
 
-	m := &ConnectionManager[K, C]{cfg: cfg.resolved(), inbox: newInbox(cfg.MaxConnections), index: newIndex[K]()}
-	m.clock = alarm.NewClock(func() { m.inbox.send(alarmRequest{}) })
-	m.stacks.Store(m.cfg.LeakWarning != forever)
-	s := &core{
-		cfg: m.cfg, inbox: m.inbox, workers: &m.workers, clock: m.clock,
-		dialFunc: func(ctx context.Context, key any) (io.Closer, error) {
-			typed, _ := key.(K) // a nil interface is a key too
-			return dial(ctx, typed)
-		},
-		policy:    fair.New(m.cfg.MaxConnections, m.cfg.Reserve),
-		groups:    make(map[string]*group),
-		idleAlarm: alarm.Alarm{Ring: func() {}}, // the pass that follows is all it needs
-	}
-	if m.cfg.Logger != nil {
-		s.audience.add(newLogSink(m.cfg.Logger))
-	}
-	m.workers.Go(func() {
-		s.run()
-		m.final = s.stop()
-		close(m.inbox.stopped)
+	cm := &ConnectionManager[K, C]{cfg: cfg.resolved(), inbox: newInbox(cfg.MaxConnections), tenants: make(tenantIndex[K])}
+	cm.clock = alarm.NewClock(func() { cm.inbox.send(alarmRequest{}) })
+	cm.recordStacks.Store(cm.cfg.LeakWarning != forever)
+	m := newManager(cm.cfg, cm.inbox, cm.clock, &cm.workers, func(ctx context.Context, key any) (io.Closer, error) {
+		typed, _ := key.(K) // a nil interface is a key too
+		return dial(ctx, typed)
 	})
-	return m, nil
+	cm.workers.Go(func() {
+		m.run()
+		cm.final = m.stop()
+		close(cm.inbox.stopped)
+	})
+	return cm, nil
 }
 
-// core is the state that only the manager's goroutine touches. It decides and
-// never blocks: whatever runs a user's code is handed to another goroutine,
-// which reports back with a request.
-type core struct {
-	cfg      Config
-	dialFunc func(context.Context, any) (io.Closer, error)
-	inbox    *inbox
-	workers  *sync.WaitGroup
-	clock    *alarm.Clock
-	policy   *fair.Policy
-	memory   fair.Memory
-	tally
-	allWaits inside.Waits
+// A manager is the state of a ConnectionManager. It owns every tenant, slot and queue, and
+// only the manager's goroutine may touch them. That goroutine decides and never blocks:
+// whatever runs a user's code goes to another goroutine, which reports back with a request.
+type manager struct {
+	cfg     Config
+	dial    dialFunc
+	inbox   *inbox
+	clock   *alarm.Clock
+	workers *sync.WaitGroup
+	policy  *fair.Policy
+	counts  *fair.Counts // the policy's, for the whole pool
 
-	tenants list.List[tenant]
-	slots   list.List[slot]
-	groups  map[string]*group
-	lru     lru
-	queues  queueLengths
+	tenants   list.List[tenant]
+	slots     list.List[slot]
+	groups    map[string]*group
+	sharedDBs map[sharedDBKey]*sharedDB
+	idle      lru
+	queues    queueLengths
+	pending   int // callers in all queues
 
-	// What the next pass has to look at.
-	changed       list.List[tenant]
-	changedGroups list.List[group]
-	changedKins   list.List[kin]
-	heldBack      list.List[tenant] // the reserve keeps them from their idle connections
-	warming       list.List[tenant] // below their minimum
-	idleAlarm     alarm.Alarm       // rings when an idle connection may be taken
+	// What the next step has to look at.
+	changedTenants   list.List[tenant]
+	changedSharedDBs list.List[lru]
+	changedGroups    list.List[lru]
+	retry            alarm.Alarm // rings when the policy may allow what it has just refused
 
-	failed   list.List[tenant] // kept only for their back-off, oldest first
-	full     fullServer
-	controls controls
-	audience audience
-	lastID   uint64
+	backingOff list.List[tenant] // those that are kept only for their back-off, oldest first
+	fullServer fullServer
+	watches    watches
+	minimums   map[any]*tenant // by key, which has one minimum whatever its group
+	suspended  map[string]int  // how many suspensions each database name is under
+
+	counters   counters
+	waitTimes  inside.Waits
+	sinks      sinks
+	lastConnID uint64
 
 	stopping  bool
 	closeErrs []error
 }
 
+// A dialFunc is the user's dial function. The key's type is known only to the ConnectionManager.
+type dialFunc func(ctx context.Context, key any) (io.Closer, error)
+
+func newManager(cfg Config, in *inbox, clock *alarm.Clock, workers *sync.WaitGroup, dial dialFunc) *manager {
+	policy := fair.New(fair.Limits{Cap: cfg.MaxConnections, Reserve: cfg.Reserve, PerTenant: cfg.MaxPerDetails, Dials: cfg.MaxConcurrentDials})
+	m := &manager{
+		cfg: cfg, dial: dial, inbox: in, clock: clock, workers: workers, policy: policy, counts: policy.Counts(),
+		groups: make(map[string]*group), sharedDBs: make(map[sharedDBKey]*sharedDB),
+		minimums: make(map[any]*tenant), suspended: make(map[string]int),
+		idle:  lru{level: poolLevel, line: policy.Line()},
+		retry: alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
+	}
+	if cfg.Logger != nil {
+		m.sinks.add(newLogSink(cfg.Logger))
+	}
+	return m
+}
+
+// busyInbox is how many requests must have piled up for more to be sure to follow.
+const busyInbox = 4
+
 // run is the manager's goroutine.
-func (s *core) run() {
-	for !s.stopping || s.open > 0 {
-		r := <-s.inbox.requests
-		// One reading of the clock serves a burst of requests that have arrived.
-		more := min(len(s.inbox.requests), burst)
-		s.clock.Read()
-		s.handle(r)
+func (m *manager) run() {
+	for !m.stopping || m.counts.Open() > 0 {
+		r := <-m.inbox.requests
+		// One reading of the clock serves all the requests that have arrived.
+		more := min(len(m.inbox.requests), burst)
+		m.clock.Read()
+		m.policy.Advance(m.now())
+		m.handle(r)
 		for range more {
-			s.handle(<-s.inbox.requests)
+			m.handle(<-m.inbox.requests)
 		}
-		// When requests pile up, more are sure to follow. Letting those just
-		// served run is then cheaper than sleeping and being woken for each.
-		if more >= 4 && len(s.inbox.requests) == 0 {
+		// Under load, letting the callers that were just served run is cheaper than
+		// going to sleep and being woken for each of their next requests.
+		if more >= busyInbox && len(m.inbox.requests) == 0 {
 			runtime.Gosched()
 		}
 	}
 }
 
-func (s *core) handle(r request) {
-	r.apply(s)
-	for s.step() {
+func (m *manager) now() alarm.Instant { return m.clock.Now() }
+
+func (m *manager) handle(r request) {
+	r.apply(m)
+	for m.step() {
 	}
 }
 
@@ -143,166 +161,101 @@ func (s *core) handle(r request) {
 //  3. Else close an idle connection of the least recently used details, then dial.
 //  4. Else queue.
 //
-// Every caller joins the queue of its tenant, and the first three rules are
-// applied to the queues after each request, for as long as one has an effect.
-// So they hold alike for a newcomer and for one who has waited. Whose queue goes
-// first, and which connections it may take, is for package fair to say.
-func (s *core) step() bool {
-	for t := s.changed.Front(); t != nil; t = s.changed.Front() {
+// Every caller joins the queue of its tenant, and step applies the first three rules to
+// the queues after each request, for as long as one has an effect. So they hold alike for
+// a newcomer and for one who has waited. Package fair says whose queue goes first, and
+// which connections it may take.
+func (m *manager) step() bool {
+	for t := m.changedTenants.Front(); t != nil; t = m.changedTenants.Front() {
 		t.lendIdle() // Rule 1.
 		t.review()
 	}
-	return s.releaseHeldBack() || s.switchIdle() || // Rule 1.
-		s.dialFree() || // Rule 2.
-		s.evictIdle() // Rule 3. If there is none to take, rule 4.
+	return m.lendHeldBack() || m.moveWithin(&m.changedSharedDBs) || // Rule 1.
+		m.dialFree() || // Rule 2.
+		m.moveIdle(&m.idle, &m.retry) || m.moveWithin(&m.changedGroups) // Rule 3. Whoever is left stays queued: rule 4.
+}
+
+// lendHeldBack serves a tenant that the reserve has kept from its own idle connection,
+// and reports whether there was one.
+func (m *manager) lendHeldBack() bool {
+	account := m.policy.NextHeldBack()
+	if account != nil {
+		tenantOf(account).markChanged()
+	}
+	return account != nil
 }
 
 // dialFree gives a free slot to the first in line, and reports whether it did.
-func (s *core) dialFree() bool {
-	if s.atCap() || !s.mayDial() {
+func (m *manager) dialFree() bool {
+	taker, retry := m.policy.NextDial()
+	if taker == nil {
+		m.clock.Set(&m.retry, retry)
 		return false
 	}
-	t := s.firstForFreeSlot()
-	if t == nil || !s.policy.Lane(&t.account).Open() {
-		return false
-	}
-	t.dial(t.grant(), false)
+	tenantOf(taker).newSlot(false).startDial()
 	return true
 }
 
-func (s *core) firstForFreeSlot() *tenant {
-	if s.pending > 0 {
-		for _, a := range s.policy.Takers(nil) {
-			// One that has slots, and waits for its window, holds up nobody who has none.
-			if a != nil && tenantOf(a).mayWork(nil) && (a.Held == 0 || s.policy.Lane(a).Open()) {
-				return tenantOf(a)
-			}
-		}
-	}
-	if t := s.warming.Front(); t != nil && t.mayWork(nil) && t.belowMax() {
-		return t
-	} else if t != nil {
-		s.warming.PushBack(&t.warmingLink)
-	}
-	return nil
-}
-
-// evictIdle moves the slot of an idle connection, and reports whether it did.
-func (s *core) evictIdle() bool {
-	if s.in[idle] == 0 || s.pending == 0 {
+// moveIdle gives one of the connections in idle to the first in its line, and reports
+// whether it did. If it may be able to later, retry rings then.
+func (m *manager) moveIdle(idle *lru, retry *alarm.Alarm) bool {
+	if !idle.isWanted() {
 		return false
 	}
-	if s.atCap() && s.takeIdle(nil, &s.lru, &s.idleAlarm) {
-		return true
+	taker, booking, at := m.policy.NextMove(idle.line, idle.candidates())
+	if taker == nil {
+		m.clock.Set(retry, at)
+		return false
 	}
-	// A group's tenants also take from each other, when it can get no more.
-	for g := range s.changedGroups.All {
-		if s.atCap() || g.account.Held >= g.account.Max {
-			if s.takeIdle(g.account, &g.lru, &g.alarm) {
-				return true
-			}
+	slotOf(booking).moveTo(tenantOf(taker))
+	return true
+}
+
+// moveWithin is moveIdle for the shared databases, or the groups, in which something has changed.
+func (m *manager) moveWithin(changed *list.List[lru]) bool {
+	for idle := changed.Front(); idle != nil; idle = changed.Front() {
+		if m.moveIdle(idle, &idle.retry) {
+			return true
 		}
-		g.changedLink.Remove()
+		idle.changedLink.Remove()
 	}
 	return false
 }
 
-// takeIdle gives the first in line the least recently used connection that it
-// may take. If there is none yet, a rings when there may be.
-func (s *core) takeIdle(group *fair.Account, idle *lru, a *alarm.Alarm) bool {
-	for _, taker := range s.policy.Takers(group) {
-		if taker == nil {
-			break
-		}
-		t := tenantOf(taker)
-		for _, c := range idle.candidates() {
-			if c != nil && s.clock.ReachedOrSet(a, t.mayTake(c, c.usedAt)) {
-				c.moveTo(t)
-				return true
-			}
-		}
-		if group != nil && (!s.mayDial() || !s.policy.Lane(taker).Open() || !t.mayWork(nil)) {
-			// What holds it up is outside the group, whose end will not bring the group up again.
-			s.clock.Set(a, s.clock.Now()+s.policy.DialTime(s.policy.Lane(taker))/2)
-		}
+// returned takes a connection back from its borrower. cause says why it is unfit, if that is known.
+func (m *manager) returned(s *slot, verdict lend.Verdict, cause error) {
+	if s.state() != fair.InUse {
+		return // the pool has taken it back already
 	}
-	return false
-}
-
-// atCap reports whether no slot is free for the taking.
-func (s *core) atCap() bool { return s.open+s.vacant >= s.policy.Cap }
-
-// mayDial reports whether the pool may commit itself to another dial.
-func (s *core) mayDial() bool {
-	return s.open <= s.policy.Cap && s.in[dialing]+s.inheriting < s.cfg.MaxConcurrentDials
-}
-
-// returned takes a connection back from its borrower.
-func (s *core) returned(c *slot, v lend.Verdict, cause error) {
-	if c.state != inUse {
-		return // it was taken back first
-	}
-	c.endLoan(v)
+	s.endLoan(verdict)
 	switch {
-	case c.retire(v, cause):
-	case v == lend.Untidy:
-		c.check(c.session.Tidy, afterUntidyLoan)
-	case v == lend.Doubtful:
-		c.check(c.pinger.Ping, afterDoubtfulLoan)
+	case s.closeIfUnfit(verdict, cause):
+	case verdict == lend.NeedsCleaning:
+		s.startCheck(s.session.Clean, cleaning)
+	case verdict == lend.Doubtful:
+		s.startCheck(s.pinger.Ping, pingAfterLoan)
 	default:
-		s.passOn(c)
+		m.passOn(s)
 	}
 }
 
-// passOn finds a use for c, which has come back sound. It serves its own
-// tenant's queue, unless another tenant has a right to its slot.
-func (s *core) passOn(c *slot) {
-	t := c.tenant
-	switch heir := s.claimant(c); {
-	case heir != nil:
-		c.moveTo(heir)
-	case t.pending > 0 && s.cfg.Reserve == 0 && (c.state == checking || !c.needsCheck()):
-		c.lend()
+// passOn finds a use for s, which has come back sound. It serves its own tenant's queue,
+// unless another tenant has a better right to its slot.
+func (m *manager) passOn(s *slot) {
+	checked, checkBegan := s.state() == fair.Checking, s.since
+	s.enter(fair.Idle)
+	taker := m.fullServer.claimant(s)
+	if taker == nil {
+		taker = tenantOf(m.policy.Claimant(&s.booking))
+	}
+	switch {
+	case taker == nil:
+		s.park()
+	case taker != s.tenant:
+		s.moveTo(taker)
+	case checked:
+		s.lend(checkBegan)
 	default:
-		c.park()
+		s.checkAndLend()
 	}
-}
-
-// claimant returns the tenant that must have the slot of c, or nil. One that
-// nobody waits for is left to go idle, where rule 3 decides.
-func (s *core) claimant(c *slot) *tenant {
-	t := c.tenant
-	if heir := s.full.claimant(c); heir != nil {
-		return heir
-	}
-	if s.pending == t.pending || t.pending == 0 && !t.kin.wanted() {
-		return nil
-	}
-	if s.atCap() || !s.hasRoom() {
-		if heir := s.firstClaim(nil, c); heir != nil {
-			return heir
-		}
-	}
-	if g := t.group; g != nil && (s.atCap() || g.account.Held >= g.account.Max) {
-		if heir := s.firstClaim(g.account, c); heir != nil {
-			return heir
-		}
-	}
-	if t.pending > 0 {
-		return t.kin.claimant(c, forever)
-	}
-	return nil
-}
-
-// firstClaim returns the first in line with a right to dial in the place of c.
-func (s *core) firstClaim(group *fair.Account, c *slot) *tenant {
-	for _, a := range s.policy.Takers(group) {
-		if a == nil {
-			break
-		}
-		if t := tenantOf(a); !c.sharedWith(t) && t.mayTake(c, forever) <= s.clock.Now() {
-			return t
-		}
-	}
-	return nil
 }

@@ -34,7 +34,7 @@ const (
 	EventSwitch
 )
 
-var eventKinds = map[eventKind]EventKind{
+var publicEventKinds = map[eventKind]EventKind{
 	eventLend:   EventWait,
 	eventRefuse: EventWait,
 	eventDial:   EventDial,
@@ -50,19 +50,19 @@ var eventKinds = map[eventKind]EventKind{
 // ctx has the values of the call that caused the event, and may have ended.
 // stop gives fn a moment to catch up, and must not be called from fn.
 func (p *ConnectionPool) Observe(fn func(ctx context.Context, e Event)) (stop func()) {
-	k := newSink(func(e event) {
-		if kind, ok := eventKinds[e.kind]; ok {
-			d := e.key.(Details)
+	s := newSink(func(e event) {
+		if kind, ok := publicEventKinds[e.kind]; ok {
+			d := e.tenant.details
 			fn(e.caller.ctx, Event{kind, d.Auth.User, d.Database, e.at.Add(-e.took), e.took, e.err})
 		}
 	})
 	inbox := p.manager.inbox
-	inbox.send(observeRequest{k})
+	inbox.send(observeRequest{s})
 	return func() {
-		if inbox.send(unobserveRequest{k}) {
+		if inbox.send(unobserveRequest{s}) {
 			ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 			defer cancel()
-			_ = flush(ctx, k)
+			_ = flush(ctx, s)
 		}
 	}
 }
@@ -94,7 +94,7 @@ const (
 // An event is something that the manager did or learned, on its way to a sink.
 type event struct {
 	kind    eventKind
-	key     any
+	tenant  identity
 	conn    uint64 // 0 if it is about no connection
 	caller  caller
 	at      time.Time
@@ -116,7 +116,7 @@ func newSink(handle func(event)) sink {
 			e.caller.ctx = context.Background()
 		}
 		if e.kind == eventRefuse {
-			e.err = e.refusal.explain(e.key, e.caller.ctx.Err())
+			e.err = e.refusal.explain(e.tenant.key, e.caller.ctx.Err())
 		}
 		handle(e)
 	})}
@@ -124,46 +124,47 @@ func newSink(handle func(event)) sink {
 
 func flush(ctx context.Context, sinks ...sink) error {
 	all := make([]*events.Sink[event], len(sinks))
-	for i, k := range sinks {
-		all[i] = k.Sink
+	for i, s := range sinks {
+		all[i] = s.Sink
 	}
 	return events.Flush(ctx, all...)
 }
 
-// An audience is who gets the manager's events.
-type audience struct {
-	sinks      []sink
+// sinks are all who get the manager's events. Only the manager's goroutine may touch them.
+type sinks struct {
+	all        []sink
 	dropped    int64
 	quietUntil [eventKindCount]alarm.Instant // for warnings that could repeat
 }
 
-func (a *audience) present() bool { return len(a.sinks) > 0 }
+func (ss *sinks) any() bool { return len(ss.all) > 0 }
 
-func (a *audience) add(k sink) {
-	a.sinks = append(a.sinks, k)
-	k.Start()
+func (ss *sinks) add(s sink) {
+	ss.all = append(ss.all, s)
+	s.Start()
 }
 
-func (a *audience) remove(k sink) {
-	if i := slices.Index(a.sinks, k); i >= 0 {
-		a.sinks = slices.Delete(a.sinks, i, i+1)
-		k.Stop()
+func (ss *sinks) remove(s sink) {
+	if i := slices.Index(ss.all, s); i >= 0 {
+		ss.all = slices.Delete(ss.all, i, i+1)
+		s.Stop()
 	}
 }
 
-func (s *core) emit(e event) {
-	for _, k := range s.audience.sinks {
-		if k.isLog && e.caller.muted && e.kind < eventDial {
+func (m *manager) emit(e event) {
+	for _, s := range m.sinks.all {
+		if s.isLog && e.caller.noDebugLogs && e.kind < eventDial {
 			continue
 		}
-		if e.at = time.Now(); !k.Send(e) {
-			s.audience.dropped++
+		e.at = time.Now()
+		if !s.Send(e) {
+			m.sinks.dropped++
 		}
 	}
 }
 
-func (c *slot) emit(kind eventKind, took time.Duration, err error) {
-	if s := c.tenant.core; s.audience.present() {
-		s.emit(event{kind: kind, key: c.tenant.key, conn: c.id, caller: c.caller, took: took, err: err})
+func (s *slot) emit(kind eventKind, took time.Duration, err error) {
+	if m := s.tenant.manager; m.sinks.any() {
+		m.emit(event{kind: kind, tenant: s.tenant.identity, conn: s.id, caller: s.caller, took: took, err: err})
 	}
 }

@@ -32,7 +32,7 @@ type Querier interface {
 type ConnectionPool struct {
 	manager *ConnectionManager[Details, *pooledConn]
 	bridge  *sqlbridge.Bridge[Details]
-	sharing *lend.Sharing[Details] // nil unless the dialer can switch; a pointer keeps the pool comparable
+	locate  *lend.Locate[Details] // nil unless the dialer has scopes; a pointer keeps the pool comparable
 	share   atomic.Pointer[func(context.Context, Details) Share]
 }
 
@@ -66,10 +66,8 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 	}
 
 	p := &ConnectionPool{manager: manager}
-	if sharer, ok := d.(lend.Sharer[Details]); ok {
-		if sharing := sharer.Sharing(); sharing != nil {
-			p.sharing = &sharing
-		}
+	if locate := lend.LocateOf[Details](d); locate != nil {
+		p.locate = &locate
 	}
 	p.bridge = sqlbridge.New(p.borrow)
 	return p, nil
@@ -81,20 +79,21 @@ func (p *ConnectionPool) address(ctx context.Context, d Details) (to address[Det
 	if share := p.share.Load(); share != nil {
 		to.share = (*share)(ctx, d)
 	}
-	if p.sharing != nil {
-		if to.common, to.shares, err = (*p.sharing)(d); err != nil {
+	if p.locate != nil {
+		to.placement, err = (*p.locate)(ctx, d)
+		if err != nil {
 			return to, errorFor(d, err)
 		}
 	}
 	return to, nil
 }
 
-func (p *ConnectionPool) borrow(ctx context.Context, d Details, exempt bool) (sqlbridge.Loan, error) {
+func (p *ConnectionPool) borrow(ctx context.Context, d Details, migration bool) (sqlbridge.Loan, error) {
 	to, err := p.address(ctx, d)
 	if err != nil {
 		return sqlbridge.Loan{}, err
 	}
-	lease, err := p.manager.acquire(ctx, to, exempt)
+	lease, err := p.manager.acquire(ctx, to, migration)
 	if err != nil {
 		return sqlbridge.Loan{}, err
 	}

@@ -4,27 +4,28 @@ import (
 	"context"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
 // A caller is what the manager keeps of a call, for dials and for events.
 type caller struct {
-	ctx      context.Context
-	deadline alarm.Instant
-	stack    []uintptr // only if somebody may ask for it
-	muted    bool      // the logger does not want its debug records
-	exempt   bool      // from MaxHoldTime
+	ctx         context.Context
+	deadline    alarm.Instant
+	stack       []uintptr // nil unless somebody may ask for it
+	noDebugLogs bool      // the logger does not want its debug records
+	migration   bool      // it comes from WithDB, so MaxHoldTime does not apply
 }
 
-// A waiter is one call to Acquire. The manager owns it from the request until
-// it signals ready, which it does exactly once.
+// A waiter is one call to Acquire. The manager owns it from the request until it signals
+// ready, which it does exactly once. The answer is then a loan, or else a refusal.
 type waiter struct {
 	ready  chan struct{}
 	caller caller
-	loan   *loan // the answer, unless it is nil
+	loan   *loanState
 	ticket uint64
 
-	// Past here the caller seldom reads and never writes, which keeps it in the manager's cache.
+	// The caller seldom reads and never writes the rest, which keeps it in the manager's CPU cache.
 	tenant  *tenant
 	since   alarm.Instant
 	link    list.Link[waiter]
@@ -33,155 +34,170 @@ type waiter struct {
 
 // acquire serves w at once, or queues it, or refuses it.
 func (t *tenant) acquire(w *waiter) {
-	s := t.core
+	m := t.manager
 	t.enqueue(w)
 	t.lendIdle()
 	switch {
 	case !w.link.Linked():
-	case s.stopping:
+	case m.stopping:
 		w.refuse(refusedClosed)
 	case t.suspended:
 		w.refuse(refusedSuspended)
-	case s.cfg.FailFast && s.in[inUse]+s.in[dialing] >= s.policy.Cap && t.pending > t.in[dialing]:
+	case m.cfg.FailFast && m.counts.In(fair.InUse)+m.counts.In(fair.Dialing) >= m.policy.Usable() && t.pending() > t.account.In(fair.Dialing):
 		w.refuse(refusedExhausted)
 	default:
-		if s.audience.present() {
-			s.emit(event{kind: eventQueue, key: t.key, caller: w.caller})
+		if m.sinks.any() {
+			m.emit(event{kind: eventQueue, tenant: t.identity, caller: w.caller})
 		}
-		if s.pending > s.cfg.MaxPending {
-			s.queues.longest().queue.Back().refuse(refusedExhausted)
+		if m.pending > m.cfg.MaxPending {
+			m.queues.longest().queue.Back().refuse(refusedExhausted)
 		}
 	}
 }
 
 func (t *tenant) enqueue(w *waiter) {
-	now := t.core.clock.Now()
-	if t.pending == 0 {
-		t.gauge.Formed(now)
+	m := t.manager
+	if t.pending() == 0 {
+		t.overload.Formed(m.now())
 	}
-	if t.next == nil {
-		t.next = w
+	if t.firstFit == nil {
+		t.firstFit = w
 	}
-	w.tenant, w.since = t, now
+	w.tenant, w.since = t, m.now()
 	t.queue.PushBack(&w.link)
-	for _, n := range t.tallies {
-		n.pending++
-	}
-	t.core.queues.update(t)
-	t.touch()
+	m.pending++
+	m.queues.update(t)
+	m.policy.Asked(&t.account)
+	t.markChanged()
 }
 
-// pick returns the caller to serve. That is the first, unless it has spent most
-// of its time and has less left than two usual loans: its statement would be cut
-// short, which wastes the work and often the connection. If all are that late,
-// the last has the best chance.
-func (t *tenant) pick() *waiter {
-	now := t.core.clock.Now()
-	for ; t.next != nil; t.next = t.next.link.Next() {
-		if w := t.next; w.caller.deadline-now >= min(2*t.account.Hold(), now-w.since) {
+// loansToFinish is how many of its tenant's usual loans a late caller must have time left for.
+// Loans vary, so one would not be enough.
+const loansToFinish = 2
+
+// nextToServe returns the caller to serve, and skips for good those before it. It is the first,
+// unless that one has spent most of its time and has too little left. Its statement would then
+// be cut short, which wastes the work and often the connection. If all are that late, the last
+// has the best chance.
+func (t *tenant) nextToServe() *waiter {
+	now := t.manager.now()
+	for t.firstFit != nil {
+		w := t.firstFit
+		if w.caller.deadline-now >= min(loansToFinish*t.account.UsualLoan(), now-w.since) {
 			return w
 		}
+		t.firstFit = w.link.Next()
 	}
 	return t.queue.Back()
 }
 
-// dequeue removes w. The time from waitedUntil on was a dial's or a check's,
-// and is not the queue's.
-func (w *waiter) dequeue(waitedUntil alarm.Instant) {
+// dequeue removes w from its queue. The time from queuedUntil on does not count as time in the queue.
+func (w *waiter) dequeue(queuedUntil alarm.Instant) {
 	t := w.tenant
-	if t.next == w {
-		t.next = w.link.Next()
+	m := t.manager
+	if t.firstFit == w {
+		t.firstFit = w.link.Next()
 	}
 	w.link.Remove()
 	w.tenant = nil
-	t.core.allWaits.Add(t.core.clock.Now() - w.since)
-	for _, n := range t.tallies {
-		n.pending--
-		if waitedUntil > w.since {
-			n.waits++
-			n.queueTime += waitedUntil - w.since
-		}
+	m.pending--
+	m.waitTimes.Add(m.now() - w.since)
+	if queuedUntil > w.since {
+		t.counters.add(waits, 1)
+		t.counters.add(queueTime, int64(queuedUntil-w.since))
 	}
-	if t.pending == 0 {
-		t.gauge.Emptied(t.core.clock.Now())
+	if t.pending() == 0 {
+		t.overload.Emptied(m.now())
 	}
-	t.core.queues.update(t)
-	t.touch()
+	m.queues.update(t)
+	t.markChanged()
 }
 
 func (w *waiter) refuse(reason refusalReason) {
 	t := w.tenant
-	s, waitedUntil := t.core, t.core.clock.Now()
+	m := t.manager
+	queuedUntil := m.now()
 	if reason == refusedDial {
-		waitedUntil = t.trouble.triedAt
+		queuedUntil = t.failures.triedAt
 	} else if reason != refusedClosed && reason != refusedSuspended {
 		t.warnIfShutOut()
 	}
 	w.refusal = t.refusal(reason)
-	w.dequeue(waitedUntil)
-	for _, n := range t.tallies {
-		n.refused[reason]++
-	}
-	s.emit(event{kind: eventRefuse, key: t.key, caller: w.caller, took: s.clock.Now() - w.since, refusal: w.refusal})
+	w.dequeue(queuedUntil)
+	t.counters.add(refusals+counter(reason), 1)
+	m.emit(event{kind: eventRefuse, tenant: t.identity, caller: w.caller, took: m.now() - w.since, refusal: w.refusal})
 	w.ready <- struct{}{}
 }
 
-// leave handles a caller whose context has ended. If it has been answered
-// meanwhile, it gives the connection back itself.
+// leave handles a caller whose context has ended. If it has been given a connection
+// meanwhile, it gives that back itself.
 func (w *waiter) leave() {
 	if !w.link.Linked() {
 		return
 	}
-	if s := w.tenant.core; s.clock.Now() >= w.caller.deadline {
-		s.allWaits.Deadlines++
+	if m := w.tenant.manager; m.now() >= w.caller.deadline {
+		m.waitTimes.Deadlines++
 	}
 	w.refuse(refusedCanceled)
 }
 
 func (t *tenant) refuseQueue(reason refusalReason) {
-	for t.pending > 0 {
+	for t.pending() > 0 {
 		t.queue.Front().refuse(reason)
 	}
 }
 
-func (s *core) refuseEveryone(reason refusalReason) {
-	for s.pending > 0 {
-		s.queues.longest().refuseQueue(reason)
+func (m *manager) refuseEveryone(reason refusalReason) {
+	for m.pending > 0 {
+		m.queues.longest().refuseQueue(reason)
 	}
 }
 
-// shed refuses the callers of t who should wait no longer.
-func (t *tenant) shed() {
-	s := t.core
-	if s.cfg.FailFast {
-		// They were admitted while slots were free, but others got those.
-		if s.in[inUse] >= s.policy.Cap {
-			s.refuseEveryone(refusedExhausted)
-		} else if t.in[inUse] >= s.cfg.MaxPerDetails || t.party().in[inUse] >= t.partyMax() ||
-			t.in[inUse] > 0 && t.coming() == 0 && s.in[inUse] >= s.policy.Cap-s.cfg.Reserve {
-			t.refuseQueue(refusedExhausted)
-		}
+// refuseOverdue refuses the callers of t who should wait no longer, and has t reviewed when the next will be one.
+func (t *tenant) refuseOverdue() {
+	m := t.manager
+	if m.cfg.FailFast {
+		t.failFast()
 	}
-	for t.pending > 0 {
-		switch w := t.queue.Front(); {
+	for t.pending() > 0 {
+		w := t.queue.Front()
+		timeoutAt, shedAt := w.since+m.cfg.AcquireTimeout, t.overload.Observe(w.since, m.now())
+		switch {
 		case t.failsAtOnce():
 			w.refuse(refusedDial)
-		case t.reached(w.since + s.cfg.AcquireTimeout):
+		case timeoutAt <= m.now():
 			w.refuse(refusedTimeout)
-		case t.reached(t.gauge.Watch(w.since, s.clock.Now())):
+		case shedAt <= m.now():
 			w.refuse(refusedOverloaded)
 		default:
-			if t.open == 0 && s.cfg.Logger != nil && t.reached(w.since+shutOutAfter) {
-				t.warnIfShutOut()
-			}
+			t.reviewBy(min(timeoutAt, shedAt))
+			t.watchForShutOut(w)
 			return
 		}
 	}
 }
 
-// nextCaller returns the first caller for whom no connection is coming.
-func (t *tenant) nextCaller() caller {
-	skip := t.coming()
+// failFast refuses callers who were admitted while slots were free, if others have got those.
+func (t *tenant) failFast() {
+	m, account := t.manager, &t.account
+	switch {
+	case m.counts.In(fair.InUse) >= m.policy.Usable():
+		m.refuseEveryone(refusedExhausted)
+	case m.policy.AllInUse(account):
+		t.refuseQueue(refusedExhausted)
+	case t.pending() > 0 && account.Coming() == 0 && m.policy.AtHalf(account):
+		// It gets only what nobody else has used lately. If there were any, it would soon be dialing.
+		if at := t.queue.Front().since + m.policy.DialTime(); at <= m.now() {
+			t.refuseQueue(refusedExhausted)
+		} else {
+			t.reviewBy(at)
+		}
+	}
+}
+
+// firstUnserved returns the first caller for whom no connection is coming.
+func (t *tenant) firstUnserved() caller {
+	skip := t.account.Coming()
 	for w := range t.queue.All {
 		if skip == 0 {
 			return w.caller
@@ -198,21 +214,22 @@ type queueLengths struct {
 	top      int                  // the longest length
 }
 
-// keptLengths is how many of those lists outlast the flood that made them.
+// keptLengths is how many of those lists are kept once all queues are empty.
 const keptLengths = 1024
 
 // update follows a change by one in the length of t's queue.
 func (q *queueLengths) update(t *tenant) {
-	if t.pending > len(q.byLength) {
+	length := t.pending()
+	if length > len(q.byLength) {
 		q.byLength = append(q.byLength, new(list.List[tenant]))
 	}
-	if t.pending == 0 {
+	if length == 0 {
 		t.lengthLink.Remove()
 	} else {
-		q.byLength[t.pending-1].PushBack(&t.lengthLink)
+		q.byLength[length-1].PushBack(&t.lengthLink)
 	}
 
-	q.top = max(q.top, t.pending)
+	q.top = max(q.top, length)
 	if q.byLength[q.top-1].Len() == 0 {
 		q.top--
 	}
@@ -221,5 +238,5 @@ func (q *queueLengths) update(t *tenant) {
 	}
 }
 
-// longest returns the tenant with the longest queue; of equals, the latest to reach it.
+// longest returns the tenant with the longest queue. Of equals, it is the latest to reach that length.
 func (q *queueLengths) longest() *tenant { return q.byLength[q.top-1].Back() }

@@ -10,7 +10,7 @@ import (
 // A request is a message to the manager, which applies it on its own goroutine.
 // Every reply channel has room for the reply, so the manager never waits.
 type request interface {
-	apply(*core)
+	apply(*manager)
 }
 
 // Requests from borrowers. The usual ones are a single pointer, so sending them allocates nothing.
@@ -18,7 +18,7 @@ type (
 	acquireRequest[K comparable] struct{ call *call[K] }
 	leaveRequest                 struct{ waiter *waiter }
 	releaseRequest               struct{ slot *slot }
-	tidyRequest                  struct{ slot *slot }
+	cleanRequest                 struct{ slot *slot }
 	rejectRequest                struct {
 		slot    *slot
 		verdict lend.Verdict
@@ -26,11 +26,13 @@ type (
 	}
 )
 
-func (r acquireRequest[K]) apply(s *core) { r.call.tenant(s).acquire(&r.call.waiter) }
-func (r leaveRequest) apply(*core)        { r.waiter.leave() }
-func (r releaseRequest) apply(s *core)    { s.returned(r.slot, lend.Sound, nil) }
-func (r tidyRequest) apply(s *core)       { s.returned(r.slot, lend.Untidy, nil) }
-func (r rejectRequest) apply(s *core)     { s.returned(r.slot, r.verdict, r.cause) }
+func (r acquireRequest[K]) apply(m *manager) {
+	r.call.index.find(m, &r.call.address).acquire(&r.call.waiter)
+}
+func (r leaveRequest) apply(*manager)     { r.waiter.leave() }
+func (r releaseRequest) apply(m *manager) { m.returned(r.slot, lend.Sound, nil) }
+func (r cleanRequest) apply(m *manager)   { m.returned(r.slot, lend.NeedsCleaning, nil) }
+func (r rejectRequest) apply(m *manager)  { m.returned(r.slot, r.verdict, r.cause) }
 
 // Reports from the goroutines that dial, switch, check and close, and from the timer.
 type (
@@ -47,7 +49,6 @@ type (
 	}
 	checkedRequest struct {
 		slot       *slot
-		occasion   occasion
 		err        error
 		hookFailed bool
 	}
@@ -58,20 +59,21 @@ type (
 	alarmRequest struct{}
 )
 
-func (r dialedRequest) apply(*core)   { r.slot.dialed(r) }
-func (r switchedRequest) apply(*core) { r.slot.switched(r) }
-func (r checkedRequest) apply(*core)  { r.slot.checked(r) }
-func (r closedRequest) apply(*core)   { r.slot.closed(r.err) }
-func (alarmRequest) apply(s *core)    { s.clock.RingDue() }
+func (r dialedRequest) apply(*manager)   { r.slot.dialed(r) }
+func (r switchedRequest) apply(*manager) { r.slot.switched(r) }
+func (r checkedRequest) apply(*manager)  { r.slot.checked(r) }
+func (r closedRequest) apply(*manager)   { r.slot.closed(r.err) }
+func (alarmRequest) apply(m *manager)    { m.clock.RingDue() }
 
 // Requests that change the running pool. Each is answered through its watch.
 type (
 	resizeRequest struct {
-		watch *watch
-		n     int
+		watch      *watch
+		n, ceiling int
 	}
 	minimumRequest[K comparable] struct {
 		watch   *watch
+		index   tenantIndex[K]
 		address address[K]
 		n       int
 	}
@@ -90,29 +92,31 @@ type (
 	}
 )
 
-func (r resizeRequest) apply(s *core)     { s.resize(r.watch, r.n) }
-func (r minimumRequest[K]) apply(s *core) { r.address.tenant(s).setMinimum(r.watch, r.n) }
-func (r drainRequest) apply(s *core)      { s.drain(r.watch, r.keys) }
-func (r suspendRequest) apply(s *core)    { s.suspend(r.watch, r.database) }
-func (r resumeRequest) apply(s *core)     { s.resume(r.database) }
-func (r unwatchRequest) apply(s *core)    { s.controls.giveUp(r.watch, r.err) }
+func (r resizeRequest) apply(m *manager) { m.resize(r.watch, r.n, r.ceiling) }
+func (r minimumRequest[K]) apply(m *manager) {
+	r.index.find(m, &r.address).requestMinimum(r.watch, r.n)
+}
+func (r drainRequest) apply(m *manager)   { m.drain(r.watch, r.keys) }
+func (r suspendRequest) apply(m *manager) { m.suspend(r.watch, r.database) }
+func (r resumeRequest) apply(m *manager)  { m.resume(r.database) }
+func (r unwatchRequest) apply(m *manager) { m.watches.giveUp(r.watch, r.err) }
 
 // Requests that look inside.
 type (
 	queryRequest[T any] struct {
-		read  func(*core) T
+		read  func(*manager) T
 		reply chan T
 	}
 	observeRequest   struct{ sink sink }
 	unobserveRequest struct{ sink sink }
 )
 
-func (r queryRequest[T]) apply(s *core)  { r.reply <- r.read(s) }
-func (r observeRequest) apply(s *core)   { s.audience.add(r.sink) }
-func (r unobserveRequest) apply(s *core) { s.audience.remove(r.sink) }
+func (r queryRequest[T]) apply(m *manager)  { r.reply <- r.read(m) }
+func (r observeRequest) apply(m *manager)   { m.sinks.add(r.sink) }
+func (r unobserveRequest) apply(m *manager) { m.sinks.remove(r.sink) }
 
 // ask returns what read finds on the manager's goroutine, unless that has stopped.
-func ask[T any](in *inbox, read func(*core) T) (answer T, running bool) {
+func ask[T any](in *inbox, read func(*manager) T) (answer T, running bool) {
 	r := queryRequest[T]{read, make(chan T, 1)}
 	if !in.send(r) {
 		return answer, false
@@ -126,8 +130,8 @@ type (
 	closeRequest    struct{}
 )
 
-func (shutdownRequest) apply(s *core) { s.shutDown() }
-func (closeRequest) apply(s *core)    { s.closeAll() }
+func (shutdownRequest) apply(m *manager) { m.shutDown() }
+func (closeRequest) apply(m *manager)    { m.closeAll() }
 
 // burst is how many requests may arrive at once, beside the borrowers', without
 // their senders waiting for the manager.

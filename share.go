@@ -4,9 +4,7 @@ import (
 	"context"
 	"hash/maphash"
 
-	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/fair"
-	"github.com/connectionpool/connectionpool/internal/list"
 )
 
 // A Share says what part of the pool a call may have. The cap is shared among
@@ -35,40 +33,33 @@ func (p *ConnectionPool) SetShares(share func(ctx context.Context, d Details) Sh
 	}
 }
 
-// A group is the manager's record of the tenants with one Share.Group.
+// A group is the manager's record of the tenants that have one Share.Group.
 type group struct {
-	core    *core
+	manager *manager
 	name    string
 	account *fair.Account
-	lru     lru
-	tally
-
-	alarm       alarm.Alarm // rings when one of its tenants may take another's connection
-	changedLink list.Link[group]
+	idle    lru // its tenants take from each other when the group can get no more
+	tenants int
 }
 
-// groupNamed returns nil for the empty name.
-func (s *core) groupNamed(name string) *group {
-	g := s.groups[name]
+// groupNamed returns a group, which it makes if need be. It is nil for the empty name.
+func (m *manager) groupNamed(name string) *group {
+	g := m.groups[name]
 	if g == nil && name != "" {
-		g = &group{core: s, name: name, lru: lru{level: 1}}
-		g.account = s.policy.NewGroup(g, s.memory.Recall(maphash.String(seed, name), s.clock.Now()))
-		g.changedLink.Item, g.alarm.Ring = g, g.touch
-		s.groups[name] = g
+		g = &group{manager: m, name: name, account: m.policy.OpenGroup(maphash.String(hashSeed, name))}
+		g.idle.init(groupLevel, g.account.Line(), &m.changedGroups)
+		m.groups[name] = g
 	}
 	return g
 }
 
-func (g *group) touch() {
-	enlist(&g.core.changedGroups, &g.changedLink, g.in[idle] > 0 && g.account.Wanted())
-}
-
-func (g *group) forget() {
-	s := g.core
-	delete(s.groups, g.name)
-	s.clock.Clear(&g.alarm)
-	if g.account.Promising() {
-		s.memory.Note(maphash.String(seed, g.name), s.clock.Now())
+func (g *group) removeTenant() {
+	g.tenants--
+	if g.tenants == 0 {
+		m := g.manager
+		m.clock.Clear(&g.idle.retry)
+		m.policy.Close(g.account)
+		delete(m.groups, g.name)
 	}
 }
 
@@ -79,57 +70,16 @@ func (t *tenant) groupName() string {
 	return t.group.name
 }
 
-// party returns the figures of t's party.
-func (t *tenant) party() *tally {
-	if t.group != nil {
-		return &t.group.tally
-	}
-	return &t.tally
-}
-
-func (t *tenant) partyMax() int  { return t.account.Party().Max }
-func (t *tenant) belowMax() bool { return t.party().open < t.partyMax() }
-
-// overMax reports whether t's party keeps more than it may, since its Max was lowered.
-func (t *tenant) overMax() bool { return t.party().open-t.party().in[closing] > t.partyMax() }
-
+// trimToMax closes idle connections of t's party, if its Max has been lowered below what it has.
 func (t *tenant) trimToMax() {
-	for t.overMax() {
-		c := firstIdle(&t.parked)
+	for t.account.OverMax() {
+		s := firstIdle(&t.parked)
 		if t.group != nil {
-			c = t.group.lru.oldest()
+			s = t.group.idle.ofLeastRecentTenant()
 		}
-		if c == nil {
+		if s == nil {
 			return
 		}
-		c.close(closedResized, nil)
+		s.close(closedResized, nil)
 	}
-}
-
-// hasRoom reports whether another slot may be busy without touching the reserve.
-func (s *core) hasRoom() bool { return s.cfg.Reserve == 0 || s.busy() < s.policy.Cap-s.cfg.Reserve }
-
-// mayWork reports whether the reserve lets t have another busy slot, which is
-// that of c unless c is nil.
-func (t *tenant) mayWork(c *slot) bool {
-	s := t.core
-	return s.hasRoom() || t.busy()+t.inheriting == 0 || c != nil && c.state != idle && s.busy() <= s.policy.Cap-s.cfg.Reserve
-}
-
-// holdBack reports whether t must wait to use an idle connection of its own.
-// Those that must then take turns, or a flood would have all the room for ever.
-func (t *tenant) holdBack() bool {
-	line := &t.core.heldBack
-	wait := !t.mayWork(nil) || line.Len() > 0 && line.Front() != t && t.busy() > 0
-	enlist(line, &t.heldLink, wait)
-	return wait
-}
-
-// releaseHeldBack has the first tenant that was held back served, once there is room.
-func (s *core) releaseHeldBack() bool {
-	if s.heldBack.Len() == 0 || !s.hasRoom() {
-		return false
-	}
-	s.heldBack.Front().touch()
-	return true
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
@@ -18,20 +19,20 @@ const closeTimeout = 5 * time.Second
 // Shutdown refuses new and waiting callers with [ErrPoolClosed], waits for the
 // borrowers to finish, and closes the manager. If ctx ends first it becomes
 // Close, and its error matches ctx's.
-func (m *ConnectionManager[K, C]) Shutdown(ctx context.Context) error {
-	m.inbox.send(shutdownRequest{})
+func (cm *ConnectionManager[K, C]) Shutdown(ctx context.Context) error {
+	cm.inbox.send(shutdownRequest{})
 	select {
-	case <-m.inbox.stopped:
-		return m.Close()
+	case <-cm.inbox.stopped:
+		return cm.Close()
 	case <-ctx.Done():
-		holders, _ := ask(m.inbox, (*core).holders)
+		holders, _ := ask(cm.inbox, (*manager).holders)
 		if len(holders) == 0 {
-			return m.Close() // nobody is cut short
+			return cm.Close() // nobody is cut short
 		}
 		longest := slices.MaxFunc(holders, func(a, b holding) int { return cmp.Compare(a.held, b.held) })
 		err := fmt.Errorf("connectionpool: %w: still waiting for %d in use, the longest for %v",
 			ctx.Err(), len(holders), longest.held.Round(time.Millisecond))
-		return errors.Join(err, m.Close())
+		return errors.Join(err, cm.Close())
 	}
 }
 
@@ -39,48 +40,48 @@ func (m *ConnectionManager[K, C]) Shutdown(ctx context.Context) error {
 // connection, borrowed ones too. It returns the errors of those closes once the
 // manager's goroutines have ended, or after 5 s an error that says what is
 // stuck. A second Close returns nil.
-func (m *ConnectionManager[K, C]) Close() (err error) {
-	m.closeOnce.Do(func() {
+func (cm *ConnectionManager[K, C]) Close() (err error) {
+	cm.closeOnce.Do(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
 		defer cancel()
-		m.inbox.send(closeRequest{})
+		cm.inbox.send(closeRequest{})
 
 		select {
-		case <-m.inbox.stopped:
+		case <-cm.inbox.stopped:
 		case <-ctx.Done():
 			// The manager stays, to clean up if what is stuck ever returns.
-			if report, running := ask(m.inbox, (*core).stuck); running {
+			if report, running := ask(cm.inbox, (*manager).stuck); running {
 				err = report.err()
 				return
 			}
 		}
-		m.workers.Wait()
-		err = errors.Join(errors.Join(m.final.closeErrs...), flush(ctx, m.final.sinks...))
+		cm.workers.Wait()
+		err = errors.Join(errors.Join(cm.final.closeErrs...), flush(ctx, cm.final.sinks...))
 	})
 	return err
 }
 
-func (s *core) shutDown() {
-	s.stopping = true
-	s.refuseEveryone(refusedClosed)
-	s.controls.answerIf(func(*watch) bool { return true }, ErrPoolClosed)
-	for t := range s.tenants.All {
+func (m *manager) shutDown() {
+	m.stopping = true
+	m.refuseEveryone(refusedClosed)
+	m.watches.answerThose(func(*watch) bool { return true }, ErrPoolClosed)
+	for t := range m.tenants.All {
 		t.drain(closedPool)
-		t.keep(0)
+		t.setMinimum(0)
 	}
 }
 
-func (s *core) closeAll() {
-	s.shutDown()
-	for c := range s.slots.All {
-		if c.state == inUse {
-			c.takeBack(closedPool, ErrPoolClosed)
+func (m *manager) closeAll() {
+	m.shutDown()
+	for s := range m.slots.All {
+		if s.state() == fair.InUse {
+			s.takeBack(closedPool, ErrPoolClosed)
 		}
 	}
 }
 
-// remains is what is left of a manager that has stopped.
-type remains struct {
+// finalState is what is left of a manager that has stopped.
+type finalState struct {
 	stats     Stats
 	waits     inside.Waits
 	closeErrs []error
@@ -88,15 +89,15 @@ type remains struct {
 }
 
 // stop ends the manager's work, once no slot is left.
-func (s *core) stop() remains {
-	for _, r := range s.inbox.stop() {
-		s.handle(r)
+func (m *manager) stop() finalState {
+	for _, r := range m.inbox.stop() {
+		m.handle(r)
 	}
-	s.clock.Stop()
-	for _, k := range s.audience.sinks {
-		k.Stop()
+	m.clock.Stop()
+	for _, s := range m.sinks.all {
+		s.Stop()
 	}
-	return remains{s.poolStats(), s.allWaits, s.closeErrs, s.audience.sinks}
+	return finalState{m.poolStats(), m.waitTimes, m.closeErrs, m.sinks.all}
 }
 
 // A stuckReport says what keeps the manager from stopping.
@@ -105,15 +106,17 @@ type stuckReport struct {
 	closeErrs []error
 }
 
-func (s *core) stuck() stuckReport { return stuckReport{s.census(), slices.Clone(s.closeErrs)} }
+func (m *manager) stuck() stuckReport {
+	return stuckReport{m.reportTenants(), slices.Clone(m.closeErrs)}
+}
 
 func (r stuckReport) err() error {
 	const shown = 10
 	var parts []string
-	for _, k := range r.tenants {
-		if k.stats.Open > 0 {
+	for _, t := range r.tenants {
+		if t.stats.Open > 0 {
 			parts = append(parts, fmt.Sprintf("%d dialing and %d closing for %s",
-				k.stats.Dialing, k.stats.Closing, cmp.Or(keyName(k.key), "one key")))
+				t.stats.Dialing, t.stats.Closing, cmp.Or(keyName(t.key), "one key")))
 		}
 	}
 	slices.Sort(parts)

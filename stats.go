@@ -2,10 +2,10 @@ package connectionpool
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
-	"strings"
 	"time"
+
+	"github.com/connectionpool/connectionpool/internal/fair"
 )
 
 // Stats is a snapshot of a pool. The int fields say how things stand, and the
@@ -37,7 +37,7 @@ type Stats struct {
 	// observer was too slow to take.
 	DroppedEvents int64
 
-	Reserve int // Config.Reserve; 0 in a tenant's Stats
+	Reserve int // Config.Reserve, or less under a lowered cap; 0 in a tenant's Stats
 
 	// A switch moves a connection between tenants that share a database, with no dial.
 	Switches     int64         // switches started
@@ -80,11 +80,11 @@ type DetailsStats struct {
 
 // Stats returns a snapshot that includes every call that has returned. It
 // still works after Close.
-func (m *ConnectionManager[K, C]) Stats() Stats {
-	if stats, running := ask(m.inbox, (*core).poolStats); running {
+func (cm *ConnectionManager[K, C]) Stats() Stats {
+	if stats, running := ask(cm.inbox, (*manager).poolStats); running {
 		return stats
 	}
-	return m.final.stats
+	return cm.final.stats
 }
 
 // Stats returns a snapshot that includes every call that has returned. It still
@@ -97,11 +97,10 @@ func (p *ConnectionPool) Stats() Stats { return p.manager.Stats() }
 // switch was refused, are listed under the shared name. It takes time in proportion
 // to the number of entries.
 func (p *ConnectionPool) StatsByDetails() []DetailsStats {
-	census, _ := ask(p.manager.inbox, (*core).census)
-	all := make([]DetailsStats, len(census))
-	for i, t := range census {
-		d := t.key.(Details)
-		all[i] = DetailsStats{User: d.Auth.User, Database: d.Database, Stats: t.stats, Group: t.group}
+	reports, _ := ask(p.manager.inbox, (*manager).reportTenants)
+	all := make([]DetailsStats, len(reports))
+	for i, t := range reports {
+		all[i] = DetailsStats{User: t.details.Auth.User, Database: t.details.Database, Stats: t.stats, Group: t.group}
 	}
 	slices.SortFunc(all, func(a, b DetailsStats) int {
 		return cmp.Or(b.Open-a.Open, b.Pending-a.Pending,
@@ -112,161 +111,35 @@ func (p *ConnectionPool) StatsByDetails() []DetailsStats {
 
 // A tenantReport is a copy of what the manager knows of a tenant.
 type tenantReport struct {
-	key         any
+	identity
 	group       string
 	stats       Stats
-	weight, max int
+	share       fair.Share
 	longestWait time.Duration
 	suspended   bool
 	dialErr     error
 	retryIn     time.Duration
 }
 
-func (s *core) census() []tenantReport {
-	all, now := make([]tenantReport, 0, s.tenants.Len()), s.clock.Now()
-	for t := range s.tenants.All {
-		party := t.account.Party()
+func (m *manager) reportTenants() []tenantReport {
+	reports := make([]tenantReport, 0, m.tenants.Len())
+	for t := range m.tenants.All {
+		share := t.account.Share()
+		limit := min(m.policy.Cap(), m.cfg.MaxPerDetails, share.Max)
 		r := tenantReport{
-			key: t.key, group: t.groupName(), stats: t.stats(min(s.policy.Cap, s.cfg.MaxPerDetails, party.Max)),
-			weight: party.Weight, max: party.Max, suspended: t.suspended,
-			dialErr: t.trouble.err, retryIn: max(t.trouble.retryAt-now, 0),
+			identity: t.identity, group: t.groupName(), share: share, stats: t.counters.stats(limit, t.pending(), &t.account.Counts),
+			suspended: t.suspended, dialErr: t.failures.last, retryIn: max(t.failures.retryAt-m.now(), 0),
 		}
 		if w := t.queue.Front(); w != nil {
-			r.longestWait = now - w.since
+			r.longestWait = m.now() - w.since
 		}
-		all = append(all, r)
+		reports = append(reports, r)
 	}
-	return all
+	return reports
 }
 
-func (s *core) poolStats() Stats {
-	stats := s.stats(s.policy.Cap)
-	stats.Reserve, stats.DroppedEvents = s.cfg.Reserve, s.audience.dropped
+func (m *manager) poolStats() Stats {
+	stats := m.counters.stats(m.policy.Cap(), m.pending, m.counts)
+	stats.Reserve, stats.DroppedEvents = m.policy.Reserve(), m.sinks.dropped
 	return stats
-}
-
-type refusalReason uint8
-
-const (
-	refusedTimeout refusalReason = iota
-	refusedExhausted
-	refusedOverloaded
-	refusedDial
-	refusedCanceled
-	refusedClosed
-	refusedSuspended
-	refusalReasons
-)
-
-type closeReason uint8
-
-const (
-	closedEvicted closeReason = iota
-	closedIdle
-	closedLifetime
-	closedBroken
-	closedDiscarded
-	closedHeld
-	closedDrained
-	closedResized
-	closedPool
-	closeReasons
-)
-
-func (r closeReason) String() string {
-	return [closeReasons]string{
-		"evicted", "idle_timeout", "lifetime", "broken", "discarded",
-		"hold_timeout", "drained", "resized", "pool_closed",
-	}[r]
-}
-
-// A tally holds the figures of a tenant, a group, a kin or the pool. The manager
-// decides by the same figures that it reports.
-type tally struct {
-	in                     [gone]int // slots in each state
-	open, pending, minimum int
-	inheriting             int // other tenants' slots that are being closed for it
-	vacant                 int // free slots that are kept for its next caller
-	acquires, waits        int64
-	queueTime              time.Duration
-
-	records                int // of tenants
-	dials, dialErrors      int64
-	switches, switchErrors int64
-	dialTime, switchTime   time.Duration
-	refused                [refusalReasons]int64
-	closed                 [closeReasons]int64
-}
-
-// move records that a slot has changed its state.
-func (n *tally) move(from, to slotState) {
-	if from != gone {
-		n.in[from]--
-		n.open--
-	}
-	if to != gone {
-		n.in[to]++
-		n.open++
-	}
-}
-
-func (n *tally) busy() int { return n.open - n.in[idle] }
-
-var stateNames = [gone]string{"dialing", "idle", "being checked", "switching", "in use", "closing"}
-
-// states says what the slots are doing.
-func (n *tally) states() string {
-	var parts []string
-	for state, count := range n.in {
-		if count > 0 {
-			parts = append(parts, fmt.Sprint(count, " ", stateNames[state]))
-		}
-	}
-	return strings.Join(parts, ", ")
-}
-
-// connected counts the connections that can serve callers.
-func (n *tally) connected() int { return n.in[idle] + n.in[checking] + n.in[inUse] }
-
-func (n *tally) stats(limit int) Stats {
-	return Stats{
-		MaxConnections: limit,
-		Open:           n.open,
-		InUse:          n.in[inUse],
-		Idle:           n.in[idle],
-		Pending:        n.pending,
-		Dialing:        n.in[dialing],
-		Checking:       n.in[checking] + n.in[switching],
-		Closing:        n.in[closing],
-		MinConnections: n.minimum,
-		Acquires:       n.acquires,
-		Dials:          n.dials,
-		DialErrors:     n.dialErrors,
-		Waits:          n.waits,
-		QueueTime:      n.queueTime,
-		DialTime:       n.dialTime,
-		Refused: RefusalCounts{
-			Timeout:    n.refused[refusedTimeout],
-			Exhausted:  n.refused[refusedExhausted],
-			Overloaded: n.refused[refusedOverloaded],
-			DialFailed: n.refused[refusedDial],
-			Canceled:   n.refused[refusedCanceled],
-			PoolClosed: n.refused[refusedClosed],
-			Suspended:  n.refused[refusedSuspended],
-		},
-		Closed: CloseCounts{
-			Evicted:     n.closed[closedEvicted],
-			IdleTimeout: n.closed[closedIdle],
-			Lifetime:    n.closed[closedLifetime],
-			Broken:      n.closed[closedBroken],
-			Discarded:   n.closed[closedDiscarded],
-			HoldTimeout: n.closed[closedHeld],
-			Drained:     n.closed[closedDrained],
-			Resized:     n.closed[closedResized],
-			PoolClosed:  n.closed[closedPool],
-		},
-		Switches:     n.switches,
-		SwitchErrors: n.switchErrors,
-		SwitchTime:   n.switchTime,
-	}
 }

@@ -6,222 +6,282 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 const (
-	// An evictor waits at least this long for a close before it looks for another slot.
+	// A tenant that has evicted a connection waits a dial time for it to close, and at least this long.
 	shortestCloseWait = 10 * time.Millisecond
-	// retryAfter is how long something is put off that others are in the way of.
-	retryAfter = time.Second
+	// After a close that takes longer, its tenant's other connections are not evicted for this long.
+	slowClosePause = time.Second
+	// A health check that the reserve has no room for is put off by this much.
+	healthCheckDelay = time.Second
+
+	// Callers wait for their tenant's own check or close, so that one caller does not need two
+	// connections. They wait for stallDials dial times, and at least shortestStall.
+	stallDials    = 4
+	shortestStall = 250 * time.Millisecond
+	// An idle connection has at least this long to answer a ping while callers wait.
+	shortestPingTimeout = time.Second
 )
 
 type pinger interface {
 	Ping(ctx context.Context) error
 }
 
-// An occasion is why a connection is being checked.
-type occasion uint8
+// A checkKind says why a connection is in the state Checking.
+type checkKind uint8
 
 const (
-	whileIdle occasion = iota
-	afterDoubtfulLoan
-	afterUntidyLoan
+	pingWhileIdle checkKind = iota
+	pingAfterLoan
+	cleaning
 )
 
-// stallTime is how long callers wait for their tenant's check or close before it
-// dials, so that one caller does not need two connections.
-func (s *core) stallTime() time.Duration { return max(250*time.Millisecond, 4*s.policy.UsualDial()) }
-
-// pingPatience is how long an idle connection has to answer while callers wait.
-// A link that forgets connections does not refuse them: it says nothing.
-func (s *core) pingPatience() time.Duration { return max(time.Second, s.stallTime()) }
-
-// tend acts on those of c's deadlines that have come, and sets its alarm for the rest.
-func (c *slot) tend() {
-	t := c.tenant
-	s := t.core
-	if c.awaited && c.reached(c.since+s.stallTime()) {
-		c.setAwaited(false)
-		t.touch()
-	}
-
-	if c.state != closing && c.move.Counted() && c.reached(c.since+s.policy.Turn(c.move.Lane())) {
-		c.move.Discount() // a dial or a switch that hangs must not hold up others
-		t.touch()
-	}
-
-	switch c.state {
-	case dialing:
-		c.tendDial()
-	case idle:
-		c.tendIdle()
-	case inUse:
-		c.tendLoan()
-	case checking, switching:
-		if c.reached(c.since + s.cfg.DialTimeout) {
-			c.giveUpErrand()
-		} else if c.state == checking && c.occasion == whileIdle && c.reached(c.since+s.pingPatience()) {
-			if s.pending > 0 {
-				c.closeBroken(context.DeadlineExceeded)
-			} else {
-				s.clock.Set(&c.alarm, s.clock.Now()+s.stallTime())
-			}
-		}
-	case closing:
-		if c.heir != nil && c.reached(c.since+max(shortestCloseWait, s.policy.UsualDial())) {
-			c.overdue = true
-			s.policy.Revoked(&c.disinherit().account)
-			c.move.Discount()
-			t.setSlow(s.clock.Now() + retryAfter)
-		}
-	}
+// stallTime returns how long callers wait for their tenant's check or close before it dials.
+func (m *manager) stallTime() time.Duration {
+	return max(shortestStall, stallDials*m.policy.DialTime())
 }
 
-func (c *slot) giveUpErrand() {
-	if c.state == switching {
-		c.failed(fmt.Errorf("no answer to a switch within %v: %w", c.tenant.core.cfg.DialTimeout, context.DeadlineExceeded), nil)
-	}
-	c.closeBroken(context.DeadlineExceeded)
-}
+// pingTimeout returns how long an idle connection has to answer while callers wait.
+// It needs a limit, because a link that has forgotten a connection never answers.
+func (m *manager) pingTimeout() time.Duration { return max(shortestPingTimeout, m.stallTime()) }
 
-func (c *slot) tendIdle() {
-	t := c.tenant
-	s := t.core
-	switch {
-	case c.reached(c.expiresAt):
-		c.close(closedLifetime, nil)
-	case c.reached(c.usedAt+s.cfg.IdleTimeout) && t.connected() > t.minimum:
-		c.close(closedIdle, nil)
-	case c.pinger == nil || !c.reached(c.soundAt+s.cfg.HealthCheckInterval):
-	case t.mayWork(nil):
-		c.check(c.pinger.Ping, whileIdle)
+// checkBy has the deadlines of s checked no later than at.
+func (s *slot) checkBy(at alarm.Instant) { s.tenant.manager.clock.Set(&s.alarm, at) }
+
+// checkDeadlines acts on the deadlines of s that have come, and sets its alarm for the rest.
+func (s *slot) checkDeadlines() {
+	t := s.tenant
+	m := t.manager
+	switch stalledAt := s.since + m.stallTime(); {
+	case !s.awaited:
+	case stalledAt <= m.now():
+		s.setAwaited(false)
+		t.markChanged()
 	default:
-		s.clock.Set(&c.alarm, s.clock.Now()+retryAfter)
+		s.checkBy(stalledAt)
+	}
+
+	switch s.state() {
+	case fair.Dialing:
+		s.reviewMove()
+		s.checkDialDeadline()
+	case fair.Switching:
+		s.reviewMove()
+		s.checkTaskDeadlines()
+	case fair.Checking:
+		s.checkTaskDeadlines()
+	case fair.Idle:
+		s.checkIdleDeadlines()
+	case fair.InUse:
+		s.checkLoanDeadlines()
+	case fair.Closing:
+		s.checkCloseDeadline()
 	}
 }
 
-func (c *slot) tendLoan() {
-	s := c.tenant.core
-	if !c.overdue && c.reached(c.since+s.cfg.LeakWarning) {
-		c.overdue = true
-		c.emit(eventLeak, s.clock.Now()-c.since, nil)
-	}
-	if !c.caller.exempt && c.reached(c.since+s.cfg.MaxHoldTime) {
-		c.takeBack(closedHeld, fmt.Errorf("%w: MaxHoldTime is %v, %d connections in use",
-			ErrHoldTimeout, s.cfg.MaxHoldTime, s.in[inUse]))
-	}
+func (s *slot) reviewMove() {
+	s.checkBy(s.tenant.manager.policy.ReviewMove(&s.booking))
+	s.tenant.markChanged()
 }
 
-// takeBack closes c under its holder.
-func (c *slot) takeBack(reason closeReason, cause error) {
-	c.emit(eventReturn, c.tenant.core.clock.Now()-c.since, cause)
-	c.close(reason, cause)
-}
-
-// retire closes c, which has just come back, if it must not be lent again.
-func (c *slot) retire(v lend.Verdict, cause error) bool {
-	t := c.tenant
-	switch reason, unwanted := c.unwanted(); {
-	case v == lend.Dead:
-		c.closeBroken(nil)
-	case v == lend.Unfit:
-		if cause != nil {
-			c.emit(eventHookFailed, 0, cause)
+// checkTaskDeadlines gives up on a check or a switch that does not end.
+func (s *slot) checkTaskDeadlines() {
+	m := s.tenant.manager
+	deadline, pingDeadline := s.since+m.cfg.DialTimeout, s.since+m.pingTimeout()
+	if deadline <= m.now() {
+		if s.state() == fair.Switching {
+			s.recordFailure(fmt.Errorf("no answer to a switch within %v: %w", m.cfg.DialTimeout, context.DeadlineExceeded), nil)
 		}
-		c.close(closedDiscarded, nil)
+		s.closeBroken(context.DeadlineExceeded)
+		return
+	}
+	s.checkBy(deadline)
+	switch {
+	case s.state() != fair.Checking || s.check != pingWhileIdle:
+	case pingDeadline > m.now():
+		s.checkBy(pingDeadline)
+	case m.pending > 0:
+		s.closeBroken(context.DeadlineExceeded)
+	default:
+		s.checkBy(m.now() + m.stallTime())
+	}
+}
+
+func (s *slot) checkIdleDeadlines() {
+	t := s.tenant
+	m := t.manager
+	idleTimeoutAt, healthCheckAt := s.booking.UsedAt()+m.cfg.IdleTimeout, s.soundAt+m.cfg.HealthCheckInterval
+	if idleTimeoutAt <= m.now() && t.account.Connected() <= t.minimum {
+		idleTimeoutAt = forever
+	}
+	if s.pinger == nil {
+		healthCheckAt = forever
+	} else if healthCheckAt <= m.now() && !m.policy.ReserveAllows(&t.account) {
+		healthCheckAt = m.now() + healthCheckDelay
+	}
+
+	switch {
+	case s.expiresAt <= m.now():
+		s.close(closedLifetime, nil)
+	case idleTimeoutAt <= m.now():
+		s.close(closedIdle, nil)
+	case healthCheckAt <= m.now():
+		s.startCheck(s.pinger.Ping, pingWhileIdle)
+	default:
+		s.checkBy(min(s.expiresAt, idleTimeoutAt, healthCheckAt))
+	}
+}
+
+func (s *slot) checkLoanDeadlines() {
+	m := s.tenant.manager
+	switch warnAt := s.since + m.cfg.LeakWarning; {
+	case s.overdue:
+	case warnAt <= m.now():
+		s.overdue = true
+		s.emit(eventLeak, m.now()-s.since, nil)
+	default:
+		s.checkBy(warnAt)
+	}
+
+	switch takeBackAt := s.since + m.cfg.MaxHoldTime; {
+	case s.caller.migration:
+	case takeBackAt <= m.now():
+		s.takeBack(closedHeld, fmt.Errorf("%w: MaxHoldTime is %v, %d connections in use",
+			ErrHoldTimeout, m.cfg.MaxHoldTime, m.counts.In(fair.InUse)))
+	default:
+		s.checkBy(takeBackAt)
+	}
+}
+
+// checkCloseDeadline lets a tenant that waits for the place of s look for another, if the close hangs.
+func (s *slot) checkCloseDeadline() {
+	m := s.tenant.manager
+	switch deadline := s.since + max(shortestCloseWait, m.policy.DialTime()); {
+	case s.successor == nil:
+	case deadline <= m.now():
+		m.policy.Revoke(&s.successor.booking)
+		s.successor.tenant.markChanged()
+		s.successor, s.overdue = nil, true
+		s.tenant.setSlowToClose(m.now() + slowClosePause)
+	default:
+		s.checkBy(deadline)
+	}
+}
+
+// takeBack closes s while its borrower still has it.
+func (s *slot) takeBack(reason closeReason, cause error) {
+	s.emit(eventReturn, s.tenant.manager.now()-s.since, cause)
+	s.close(reason, cause)
+}
+
+// closeIfUnfit closes s, which has just come back, if it must not be lent again. It reports whether it did.
+func (s *slot) closeIfUnfit(verdict lend.Verdict, cause error) bool {
+	m := s.tenant.manager
+	switch reason, unwanted := s.unwanted(); {
+	case verdict == lend.Dead:
+		s.closeBroken(nil)
+	case verdict == lend.Unfit:
+		if cause != nil {
+			s.emit(eventHookFailed, 0, cause)
+		}
+		s.close(closedDiscarded, nil)
 	case unwanted:
-		c.close(reason, nil)
-	case t.core.clock.Now() >= c.expiresAt:
-		c.close(closedLifetime, nil)
-	case t.core.full.giveWay(t):
-		c.close(closedEvicted, nil)
+		s.close(reason, nil)
+	case s.expiresAt <= m.now():
+		s.close(closedLifetime, nil)
+	case m.fullServer.mustGiveWay(s.tenant):
+		m.fullServer.gaveWay(m.now())
+		s.close(closedEvicted, nil)
 	default:
 		return false
 	}
 	return true
 }
 
-// unwanted reports whether the pool has been told to do without c.
-func (c *slot) unwanted() (closeReason, bool) {
-	switch t := c.tenant; {
-	case t.core.stopping:
+// unwanted reports whether the pool has been told to do without s, and why.
+func (s *slot) unwanted() (closeReason, bool) {
+	switch t := s.tenant; {
+	case t.manager.stopping:
 		return closedPool, true
-	case c.draining:
+	case s.draining:
 		return closedDrained, true
 	default:
-		return closedResized, t.core.overCap() || t.overMax()
+		return closedResized, t.manager.policy.OverCap() || t.account.OverMax()
 	}
 }
 
-func (s *core) overCap() bool { return s.open-s.in[closing] > s.policy.Cap }
-
-// closeBroken closes c, which is dead. Connections tend to die together, so one
-// death has the tenant's idle ones checked before they are lent, and the death
-// of one of those has the rest closed. A call's third attempt thus never meets
-// a dead idle connection, even on a driver that cannot ping.
-func (c *slot) closeBroken(cause error) {
-	t, second := c.tenant, c.suspect()
-	c.close(closedBroken, cause)
-	if second {
+// closeBroken closes s, which is dead. Connections tend to die together. So one death has
+// the tenant's idle ones pinged before they are lent, and the death of one of those has the
+// rest closed. A call's third attempt then never meets a dead idle connection, even on a
+// driver that cannot ping.
+func (s *slot) closeBroken(cause error) {
+	t, secondDeath := s.tenant, s.inDoubt()
+	s.close(closedBroken, cause)
+	if secondDeath {
 		for other := range t.parked.All {
-			if other.suspect() {
+			if other.inDoubt() {
 				other.close(closedBroken, nil)
 			}
 		}
 	}
-	t.breaks++
+	t.deaths++
 }
 
-// suspect reports whether another of the tenant's connections has died since c was last used.
-func (c *slot) suspect() bool { return c.breaks != c.tenant.breaks }
+// inDoubt reports whether another of the tenant's connections has died since s was last known to be sound.
+func (s *slot) inDoubt() bool { return s.deaths != s.tenant.deaths }
 
-func (c *slot) needsCheck() bool {
-	s := c.tenant.core
-	limit := s.cfg.CheckAfterIdle
-	return c.pinger != nil && limit != forever && (s.clock.Now()-c.soundAt > limit || limit == time.Nanosecond || c.suspect())
+// needsPing reports whether s must be pinged before it is lent.
+func (s *slot) needsPing() bool {
+	m := s.tenant.manager
+	limit := m.cfg.CheckAfterIdle
+	return s.pinger != nil && limit != forever && (m.now()-s.soundAt > limit || limit == time.Nanosecond || s.inDoubt())
 }
 
-// check runs a ping or a tidying on c, which nobody is using.
-func (c *slot) check(job func(context.Context) error, why occasion) {
-	c.occasion = why
-	c.enter(checking)
-	c.file()
-	c.tend()
-	c.runErrand(context.Background(), job, func(err error) request {
-		return checkedRequest{c, why, err, errors.Is(err, lend.ErrHook)}
+// startCheck pings or cleans s, which nobody is using.
+func (s *slot) startCheck(job func(context.Context) error, kind checkKind) {
+	s.check = kind
+	s.enter(fair.Checking)
+	s.addToLRUs()
+	s.checkDeadlines()
+	s.startTask(context.Background(), job, func(err error) request {
+		return checkedRequest{s, err, errors.Is(err, lend.ErrHook)}
 	})
 }
 
-// runErrand runs job on c's connection, with the values of caller.
-func (c *slot) runErrand(caller context.Context, job func(context.Context) error, report func(error) request) {
-	done, timeout := make(chan struct{}), c.tenant.core.cfg.DialTimeout
-	c.errand = done
-	c.tenant.work(func() error {
+// startTask runs job on the connection of s, on another goroutine and with the values of caller.
+func (s *slot) startTask(caller context.Context, job func(context.Context) error, report func(error) request) {
+	done, timeout := make(chan struct{}), s.tenant.manager.cfg.DialTimeout
+	s.taskDone = done
+	s.tenant.runWorker(func() error {
 		defer close(done)
-		ctx, cancel := onBehalf(caller, c.loan.ctx, timeout)
+		ctx, cancel := workerContext(caller, s.loan.ctx, timeout)
 		defer cancel()
 		return job(ctx)
 	}, report)
 }
 
-func (c *slot) checked(r checkedRequest) {
-	if c.state != checking {
+// checked takes the report of the check of s.
+func (s *slot) checked(r checkedRequest) {
+	if s.state() != fair.Checking {
 		return // it was closed meanwhile
 	}
-	s := c.tenant.core
-	c.soundAt = s.clock.Now()
-	switch _, unwanted := c.unwanted(); {
-	case r.err != nil && r.occasion == afterUntidyLoan:
+	m := s.tenant.manager
+	s.soundAt = m.now()
+	switch _, unwanted := s.unwanted(); {
+	case r.err != nil && s.check == cleaning:
 		if r.hookFailed {
-			c.emit(eventHookFailed, 0, r.err)
+			s.emit(eventHookFailed, 0, r.err)
 		}
-		c.close(closedDiscarded, r.err)
+		s.close(closedDiscarded, r.err)
 	case r.err != nil:
-		c.closeBroken(r.err)
-	case r.occasion == whileIdle || unwanted:
-		c.offer()
+		s.closeBroken(r.err)
+	case s.check == pingWhileIdle || unwanted:
+		s.offer()
 	default:
-		s.passOn(c)
+		m.passOn(s)
 	}
 }

@@ -1,12 +1,14 @@
 package fleet
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"slices"
 	"time"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
 // memory is how long a peak, or a tenant's last call, still counts as demand.
@@ -14,9 +16,10 @@ const memory = 4 * time.Second
 
 // A demand works out how many connections a pool could use, from its statistics.
 type demand struct {
-	most int
-	wish int // enough for its peaks
-	need int // enough for its mean load, with short waits
+	most    int // the cap that the pool was given
+	reserve int // its reserve under that cap
+	wish    int // enough for its peaks
+	need    int // enough for its mean load, with short waits
 
 	at      time.Time // of the last look
 	evicted int64
@@ -31,6 +34,7 @@ type look struct {
 	mean float64
 }
 
+// A tenant is what needs a connection of its own. Tenants that share a database are one.
 type tenant struct{ user, database, group string }
 
 type usage struct {
@@ -42,7 +46,7 @@ type usage struct {
 // measure returns the demand: the need, and as much of the wish as is spare.
 func (d *demand) measure(p *connectionpool.ConnectionPool, spare int, now time.Time) int {
 	stats := p.Stats()
-	d.look(stats, p.StatsByDetails(), now)
+	d.look(stats, inside.Of(p).Tenants(), now)
 	active := 0 // tenants that call seldom need a connection each, or they would evict each other
 	for _, u := range d.tenants {
 		if now.Sub(u.calledAt) <= memory {
@@ -55,7 +59,7 @@ func (d *demand) measure(p *connectionpool.ConnectionPool, spare int, now time.T
 	}
 	usual := min(peak, max(active, int(math.Ceil(mean+math.Sqrt(mean))))) // random arrivals vary by the root of their mean
 	if peak > 0 {
-		peak, usual = peak+stats.Reserve, usual+stats.Reserve
+		peak, usual = peak+d.reserve, usual+d.reserve
 	}
 	d.wish, d.need = cover(d.wish, peak, 1+peak/4), cover(d.need, usual, 1)
 	return min(max(d.need, min(d.wish, spare), stats.MinConnections), d.most)
@@ -70,7 +74,7 @@ func cover(level, used, margin int) int {
 	return level
 }
 
-func (d *demand) look(stats connectionpool.Stats, tenants []connectionpool.DetailsStats, now time.Time) {
+func (d *demand) look(stats connectionpool.Stats, tenants []inside.Tenant, now time.Time) {
 	if d.tenants == nil {
 		d.tenants, d.at, d.evicted = make(map[tenant]usage), now, stats.Closed.Evicted
 	}
@@ -79,7 +83,8 @@ func (d *demand) look(stats connectionpool.Stats, tenants []connectionpool.Detai
 	l := look{now, evicted, float64(evicted)}
 	for name, s := range merge(tenants) {
 		u := d.tenants[name]
-		peak, queue := s.InUse+s.Pending, float64(s.QueueTime-u.queueTime)/float64(elapsed)
+		// The pool's counts start again when it forgets a tenant, so they can fall.
+		peak, queue := s.InUse+s.Pending, float64(max(s.QueueTime-u.queueTime, 0))/float64(elapsed)
 		if queue > 0 { // in a burst between two looks
 			peak = max(peak, s.Open+int(math.Ceil(queue)))
 		}
@@ -98,14 +103,14 @@ func (d *demand) look(stats connectionpool.Stats, tenants []connectionpool.Detai
 	d.looks = slices.DeleteFunc(append(d.looks, l), func(l look) bool { return now.Sub(l.at) > memory })
 }
 
-// merge adds up the entries that differ only in their password.
-func merge(all []connectionpool.DetailsStats) map[tenant]connectionpool.Stats {
+// merge adds up the entries that differ only in their password, or share a database.
+func merge(all []inside.Tenant) map[tenant]connectionpool.Stats {
 	merged := make(map[tenant]connectionpool.Stats, len(all))
 	for _, d := range all {
-		name := tenant{d.User, d.Database, d.Group}
+		name := tenant{d.User, cmp.Or(d.SharedDatabase, d.Database), d.Group}
 		s := merged[name]
 		merged[name] = connectionpool.Stats{
-			MaxConnections: s.MaxConnections + d.MaxConnections, Open: s.Open + d.Open, InUse: s.InUse + d.InUse,
+			MaxConnections: s.MaxConnections + d.Limit, Open: s.Open + d.Open(), InUse: s.InUse + d.InUse,
 			Pending: s.Pending + d.Pending, Acquires: s.Acquires + d.Acquires, QueueTime: s.QueueTime + d.QueueTime,
 		}
 	}

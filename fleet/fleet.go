@@ -96,7 +96,7 @@ func join(ctx context.Context, p *connectionpool.ConnectionPool, cfg Config, c c
 	k := newKeeper(p, cfg.Budget, c, report)
 	if err := k.enter(ctx); err != nil {
 		k.leave()
-		_ = k.setCap(k.demand.most)
+		_ = k.setCap(k.demand.most, 0)
 		return nil, err
 	}
 

@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/backoff"
 	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
 const (
@@ -70,13 +72,13 @@ type keeper struct {
 func newKeeper(p *connectionpool.ConnectionPool, budget int, c control, report *export.Membership) *keeper {
 	return &keeper{
 		pool: p, budget: budget, control: c, report: report,
-		demand: demand{most: p.MaxConnections()}, freeSince: make([]time.Time, budget),
+		demand: demand{most: p.MaxConnections(), reserve: p.Stats().Reserve}, freeSince: make([]time.Time, budget),
 	}
 }
 
 // enter returns when the member has its first slots.
 func (k *keeper) enter(ctx context.Context) error {
-	if err := k.setCap(k.floor()); err != nil {
+	if err := k.setCap(k.floor(), 0); err != nil {
 		return err
 	}
 	var delay backoff.Delay
@@ -118,8 +120,11 @@ func (k *keeper) stay(ctx context.Context) {
 			delay = backoff.Delay{}
 			continue
 		}
-		closing := errors.Is(k.setCap(k.floor()), connectionpool.ErrPoolClosed)
-		if k.disconnect(); closing && k.pool.Stats().Open == 0 {
+		// The locks are gone, so there is no ceiling to keep to. The pool keeps what is
+		// borrowed and one further connection, or a listener would shut every call out.
+		closing := errors.Is(k.setCap(k.floor(), math.MaxInt), connectionpool.ErrPoolClosed)
+		k.disconnect()
+		if closing && k.pool.Stats().Open == 0 {
 			return
 		}
 		k.report.Update(func(f *export.Fleet) { f.Share, f.Members, f.Trouble = 0, 0, err })
@@ -170,18 +175,19 @@ func (k *keeper) round(ctx context.Context) error {
 func (k *keeper) follow(ctx context.Context, v view, mine []int, share int) error {
 	floor, held := k.floor(), len(mine)
 	limit := max(floor, min(share, held-1))
-	err := k.setCap(limit)
-	stats := k.pool.Stats()
+	pool := inside.Of(k.pool)
+	err := k.setCap(limit, max(held-1, pool.Usable()))
+	usable, stats := pool.Usable(), k.pool.Stats()
 	if errors.Is(err, connectionpool.ErrPoolClosed) {
-		if share = 0; stats.Open == 0 {
+		if stats.Open == 0 {
 			return errLeft
 		}
-		stats.MaxConnections = 0
+		share, usable = 0, 0
 	}
 
 	free, ripe := k.freeSlots(v)
 	got := 0
-	switch needed := 1 + max(stats.MaxConnections, stats.Open); {
+	switch needed := 1 + max(usable, stats.Open); {
 	case held < needed: // these sessions exist already, so any slot is better than none
 		slices.Reverse(free)
 		got, err = k.control.lock(ctx, free, needed-held)
@@ -197,7 +203,7 @@ func (k *keeper) follow(ctx context.Context, v view, mine []int, share int) erro
 		return fmt.Errorf("%w: all of the budget of %d is taken", errNoRoom, k.budget) // and this session is one too many
 	}
 	if higher := min(share, held-1); higher > limit {
-		_ = k.setCap(higher)
+		_ = k.setCap(higher, held-1)
 	}
 	k.covered = held > limit
 	k.report.Update(func(f *export.Fleet) { f.Share, f.Demand, f.Members, f.Trouble = held-1, k.announced, k.members, nil })
@@ -225,11 +231,12 @@ func (k *keeper) freeSlots(v view) (free, ripe []int) {
 // floor returns the lowest cap that the pool accepts.
 func (k *keeper) floor() int { return max(1, k.pool.Stats().MinConnections) }
 
-// setCap does not wait for borrowers, whose connections close as they come back.
-func (k *keeper) setCap(n int) error {
+// setCap does not wait for borrowers, whose connections close as they come back. Until
+// then the pool keeps room for other callers above them, up to ceiling.
+func (k *keeper) setCap(n, ceiling int) error {
 	ctx, cancel := context.WithTimeout(context.Background(), closeWait)
 	defer cancel()
-	if err := k.pool.SetMaxConnections(ctx, n); !errors.Is(err, context.DeadlineExceeded) {
+	if err := inside.Of(k.pool).Resize(ctx, n, ceiling); !errors.Is(err, context.DeadlineExceeded) {
 		return err
 	}
 	return nil

@@ -16,6 +16,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
@@ -24,6 +26,7 @@ type world struct {
 	t      *testing.T
 	budget int
 	data   fake.Server
+	lend.Locator[cp.Details]
 
 	mu                            sync.Mutex
 	view                          // self is the last id given out
@@ -64,6 +67,10 @@ type dataConn struct {
 func (c dataConn) Close() error {
 	c.world.do(func() { c.world.count(-1) })
 	return c.Conn.Close()
+}
+
+func (dataConn) Traits() sqlbridge.Traits {
+	return sqlbridge.Traits{Switch: func(context.Context, string) error { return nil }}
 }
 
 func (w *world) Dial(ctx context.Context, d cp.Details) (driver.Conn, error) {
@@ -367,6 +374,9 @@ func TestAMemberThatComesBackCoversItsBorrowers(t *testing.T) {
 		a.control.close()
 		b.control.close()
 		time.Sleep(settle)
+		assert.Equal(t, 9, a.Stats().InUse, "it lent one further connection while it had no locks")
+		assert.Equal(t, []int{8, 7}, caps(a, b))
+		time.Sleep(time.Minute)
 		assert.Equal(t, []int{8, 8}, caps(a, b))
 	})
 }

@@ -29,12 +29,16 @@ import (
 
 // A Dialer is a [connectionpool.Dialer] for PostgreSQL.
 type Dialer struct {
+	locator
 	router        dialkit.Router[*pgx.ConnConfig]
 	scope         func(connectionpool.Details) Scope
 	beforeConnect func(context.Context, connectionpool.Details, *pgx.ConnConfig) error
 	afterConnect  func(context.Context, connectionpool.Details, *pgx.Conn) error
 	resetSession  bool
 }
+
+// locator is how a pool learns where each tenant lives.
+type locator = lend.Locator[connectionpool.Details]
 
 // NewDialer returns a dialer for the server that connString names, as a URL or
 // as key=value pairs in the forms that pgx accepts. If it names several hosts,
@@ -51,6 +55,9 @@ func NewDialer(connString string, opts ...Option) (*Dialer, error) {
 	d := &Dialer{router: dialkit.Router[*pgx.ConnConfig]{Base: base.Copy, Parse: parse, CheckName: checkName}}
 	for _, opt := range opts {
 		opt(d)
+	}
+	if d.scope != nil {
+		d.locator = lend.NewLocator(d.locate)
 	}
 	return d, nil
 }

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -59,6 +60,11 @@ func (d *Dialer) Sharing() lend.Sharing[connectionpool.Details] {
 		s := d.scope(details)
 		return connectionpool.Details{Auth: details.Auth, Database: s.Database}, s.Database != "", s.check()
 	}
+}
+
+func (d *Dialer) locate(_ context.Context, details connectionpool.Details) (lend.Placement, error) {
+	s := d.scope(details)
+	return lend.Placement{SharedDatabase: s.Database}, s.check()
 }
 
 func (s Scope) check() error {

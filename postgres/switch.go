@@ -20,8 +20,8 @@ const mostSchemas = 1024
 var seed = maphash.MakeSeed()
 
 // switchTo makes the session that of another tenant.
-func (c *conn) switchTo(ctx context.Context, key any) error {
-	details := key.(connectionpool.Details)
+func (c *conn) switchTo(ctx context.Context, database string) error {
+	details := connectionpool.Details{Auth: c.details.Auth, Database: database}
 	next, err := c.dialer.scopeOf(details)
 	switch {
 	case err != nil:
@@ -31,7 +31,7 @@ func (c *conn) switchTo(ctx context.Context, key any) error {
 	case c.owes() || c.pg.TxStatus() != 'I': // a rollback would undo the switch
 		return errors.New("postgres: the session is in a transaction")
 	case len(c.visited) >= mostSchemas:
-		return fmt.Errorf("postgres: the session has served %d schemas: %w", mostSchemas, lend.ErrWorn)
+		return fmt.Errorf("postgres: the session has served %d schemas: %w", mostSchemas, lend.ErrWornOut)
 	}
 	c.details, c.scope, c.dirty, c.readOnlyMeant = details, next, false, false
 	if err := c.enterScope(ctx, true); err != nil {

@@ -60,14 +60,6 @@ func (c *Clock) Set(a *Alarm, at Instant) {
 	c.setTimer()
 }
 
-// ReachedOrSet reports whether at has come, and sets a for it if not.
-func (c *Clock) ReachedOrSet(a *Alarm, at Instant) bool {
-	if at > c.now {
-		c.Set(a, at)
-	}
-	return at <= c.now
-}
-
 // Clear keeps a from ringing.
 func (c *Clock) Clear(a *Alarm) {
 	if a.index != 0 {

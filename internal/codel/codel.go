@@ -38,9 +38,9 @@ func (g *Gauge) Served(waited time.Duration) {
 	}
 }
 
-// Watch is shown the longest waiter, and returns when to show it again. If that
+// Observe is shown the longest waiter, and returns when to show it again. If that
 // time has come, the waiter is to be shed.
-func (g *Gauge) Watch(waitingSince, now alarm.Instant) alarm.Instant {
+func (g *Gauge) Observe(waitingSince, now alarm.Instant) alarm.Instant {
 	late := waitingSince + g.target
 	if now < late {
 		return late

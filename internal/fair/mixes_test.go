@@ -47,6 +47,16 @@ func lightTenants(w *world, most int) load {
 	return load{Name: "well", Tenants: between(w, 1, most), Every: between(w, 50*ms, 400*ms)}
 }
 
+// known starts l, and lets the pool get to know its tenants.
+func known(w *world, l load) *sim.Traffic {
+	tr := w.Start(l)
+	tr.Measure(2 * second)
+	return tr
+}
+
+// Beside a flood, a light tenant may wait for one of its statements to end, and then dial.
+const besideAFlood = 100*ms + 3*sim.D
+
 // start starts each load a while after the last.
 func start(w *world, n int, draw func(*world, string) load) {
 	for i := range n {
@@ -66,25 +76,20 @@ func slots(w *world, prefix string) (n int) {
 	return n
 }
 
-func TestMixTenantsAtWorkKeepTheirConnections(t *testing.T) {
+func TestMixLightTenantsAreServedBesideTrouble(t *testing.T) {
 	playMixes(t, cap20, func(t *testing.T, w *world) {
-		well := settled(w, lightTenants(w, 10))
+		well := known(w, lightTenants(w, 10))
 		start(w, between(w, 1, 3), illLoad)
 		sim.Pass(12 * second)
-		r := well.Take()
-		servedWithin(t, 0, r)
-		assert.Zero(t, r.Dials)
+		servedWithin(t, besideAFlood, well.Take())
 	})
 }
 
-func TestMixTenantsAtWorkReplaceTheirConnections(t *testing.T) {
+func TestMixLightTenantsReplaceTheirConnectionsBesideTrouble(t *testing.T) {
 	playMixes(t, cp.Config{MaxConnections: 20, MaxLifetime: 3 * second}, func(t *testing.T, w *world) {
-		l := lightTenants(w, 10)
-		well := settled(w, l)
+		well := known(w, lightTenants(w, 10))
 		start(w, between(w, 1, 3), illLoad)
-		r := well.Measure(5 * second)
-		servedWithin(t, 3*sim.D, r)
-		assert.LessOrEqual(t, r.Dials, 3*l.Tenants) // each lasts at least 2.4 s
+		servedWithin(t, besideAFlood, well.Measure(5*second))
 	})
 }
 

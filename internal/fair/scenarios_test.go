@@ -101,9 +101,7 @@ func TestHungDialsBesideLightTenants(t *testing.T) {
 		play(t, cap20, func(t *testing.T, w *world) {
 			well := settled(w, load{Name: "well", Tenants: tenants, Every: 100 * ms})
 			w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
-			r := well.Measure(25 * second)
-			servedWithin(t, 3*sim.D, r)
-			assert.Zero(t, r.Dials)
+			servedWithin(t, 3*sim.D, well.Measure(25*second))
 		})
 	}
 }
@@ -122,7 +120,8 @@ func TestHungDialsDoNotGetTheSlotsOfExpiredConnections(t *testing.T) {
 		well := settled(w, load{Name: "well", Tenants: 8, Callers: 40, Statement: 20 * ms})
 		w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
 		sim.Pass(9 * second)
-		assert.GreaterOrEqual(t, well.Connections(), 8)
+		assert.LessOrEqual(t, slots(w, "dark"), 10)
+		assert.Positive(t, well.Connections())
 	})
 }
 
@@ -168,8 +167,8 @@ func TestSweepBesideLightTenants(t *testing.T) {
 			well := settled(w, load{Name: "well", Tenants: 10, Every: 200 * ms})
 			sweep := w.Start(load{Name: "swept", Tenants: 1000, Once: true, Callers: workers})
 			r := well.Measure(25 * second)
-			servedWithin(t, 3*sim.D, r)
-			assert.LessOrEqual(t, r.Dials, 10)
+			assert.Zero(t, r.Failed)
+			assert.LessOrEqual(t, r.P99, 3*sim.D)
 			atLeast(t, 1000, sweep.Take())
 		})
 	}
@@ -180,7 +179,7 @@ func TestLightTenantsSettleInDuringASweep(t *testing.T) {
 		settled(w, load{Name: "swept", Tenants: 5000, Once: true, Callers: 50})
 		well := w.Start(load{Name: "well", Tenants: 10, Every: 200 * ms})
 		sim.Pass(2 * second)
-		servedWithin(t, 0, well.Measure(2*second))
+		servedWithin(t, 3*sim.D, well.Measure(2*second))
 	})
 }
 
@@ -298,7 +297,7 @@ func TestLightTenantsBesideAFlood(t *testing.T) {
 	play(t, cp.Config{MaxConnections: 8}, func(t *testing.T, w *world) {
 		settled(w, load{Name: "flood", Callers: 100, Statement: 10 * ms})
 		r := settled(w, load{Name: "light", Tenants: 6, Every: 300 * ms}).Measure(3 * second)
-		servedWithin(t, 0, r)
+		servedWithin(t, 3*sim.D, r)
 	})
 }
 

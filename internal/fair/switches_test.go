@@ -4,6 +4,7 @@ package fair_test
 
 import (
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 
@@ -72,5 +73,31 @@ func TestALinkThatSlowsIsNotTakenForAShortCPU(t *testing.T) {
 		tr.Change(func(l *load) { l.Statement, l.Switch = 20*ms, 20*ms })
 		tr.Measure(second)
 		atLeast(t, 450, tr.Measure(second)) // 20 slots serve 500
+	})
+}
+
+func TestASchemaThatBeginsToHangGetsHalf(t *testing.T) {
+	for _, cost := range []time.Duration{ms, sim.Free} {
+		play(t, cap20, func(t *testing.T, w *world) {
+			settled(w, load{Name: "well", Tenants: 10, Rate: 700, Statement: 10 * ms, Switch: cost})
+			settled(w, load{Name: "ill", Rate: 100, Switch: cost}).Change(func(l *load) { l.Statement = sim.Hang })
+			sim.Pass(5 * second)
+			assert.LessOrEqual(t, slots(w, "ill"), 10)
+		})
+	}
+}
+
+func TestFreeSwitchesServeInOrderOfArrival(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		r := settled(w, load{Tenants: 100, Zipf: 1.1, Callers: 200, Statement: 5 * ms, Switch: sim.Free}).Measure(second)
+		atLeast(t, 3900, r)                 // 20 slots serve 4,000
+		assert.LessOrEqual(t, r.P99, 68*ms) // everybody waits 45 ms in one queue
+	})
+}
+
+func TestFreeSwitchesLetALightTenantPassAFlood(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		settled(w, load{Name: "flood", Callers: 200, Statement: 5 * ms, Switch: sim.Free})
+		servedWithin(t, 5*ms, settled(w, load{Name: "light", Rate: 50, Switch: sim.Free}).Measure(second))
 	})
 }

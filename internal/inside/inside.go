@@ -21,6 +21,11 @@ type Pool interface {
 	RecordCallSites()
 	// Tenants returns a copy of every tenant's record, in no order.
 	Tenants() []Tenant
+	// Resize is SetMaxConnections, except that loans which are out when the cap is lowered do not
+	// shut everybody out. Until they end, the pool keeps a little room above them, up to ceiling.
+	Resize(ctx context.Context, n, ceiling int) error
+	// Usable returns how many connections the pool may have: its cap, or more as Resize describes.
+	Usable() int
 	// Waits returns how long callers have waited.
 	Waits() Waits
 }
@@ -29,7 +34,11 @@ type Pool interface {
 type Tenant struct {
 	User, Database, Group                            string
 	InUse, Idle, Dialing, Checking, Closing, Pending int
-	Weight, Max                                      int // its party's; Max is 0 for none
+	Weight, Max                                      int    // its party's; Max is 0 for none
+	SharedDatabase                                   string // whose sessions it shares with other tenants, if any
+	Limit                                            int    // the most slots that it may have
+	Acquires                                         int64
+	QueueTime                                        time.Duration
 	LongestWait                                      time.Duration
 	Suspended                                        bool
 	DialErr                                          error // of its last dial or switch, if that failed

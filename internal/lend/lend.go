@@ -12,11 +12,11 @@ type Verdict uint8
 
 // The verdicts, from best to worst.
 const (
-	Sound    Verdict = iota // lend it again
-	Untidy                  // have it tidied first
-	Doubtful                // ping it first
-	Unfit                   // close it
-	Dead                    // close it, and doubt the tenant's others
+	Sound         Verdict = iota // lend it again
+	NeedsCleaning                // have it tidied first
+	Doubtful                     // ping it first
+	Unfit                        // close it
+	Dead                         // close it, and doubt the tenant's others
 )
 
 // A Lender takes a connection back. It ignores a ticket that it has seen. cause,
@@ -27,20 +27,15 @@ type Lender interface {
 
 // A Session is a connection that can do more for the manager than close.
 type Session interface {
-	// Tidy finishes what an Untidy loan left. After an error the connection is closed.
-	Tidy(ctx context.Context) error
+	// Clean finishes what an NeedsCleaning loan left. After an error the connection is closed.
+	Clean(ctx context.Context) error
 	// Place says which of the server's limits the connection counts against.
 	Place() Place
 	// CanSwitch reports whether Switch may be called.
 	CanSwitch() bool
 	// Switch makes the connection that of another key. After an error it is
 	// closed, unless the error matches ErrRefused.
-	Switch(ctx context.Context, key any) error
-}
-
-// A Sharer is a dialer whose connections can be switched between keys.
-type Sharer[K any] interface {
-	Sharing() Sharing[K]
+	Switch(ctx context.Context, database string) error
 }
 
 // Sharing returns the key that a key has in common with those that it can share
@@ -51,8 +46,8 @@ var (
 	// ErrRefused marks a switch that failed because of its key. The connection
 	// is sound, and belongs to nobody.
 	ErrRefused = errors.New("scope refused")
-	// ErrWorn marks a switch that was declined because the connection is due to be replaced.
-	ErrWorn = errors.New("it is worn out")
+	// ErrWornOut marks a switch that was declined because the connection is due to be replaced.
+	ErrWornOut = errors.New("it is worn out")
 	// ErrHook marks the failure of a user's hook between borrowers, which no caller sees.
 	ErrHook = errors.New("session reset failed")
 )

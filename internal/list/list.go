@@ -44,6 +44,15 @@ func (l *List[T]) Add(k *Link[T]) {
 	}
 }
 
+// Set is Add if in is true. Otherwise it takes k out of its list.
+func (l *List[T]) Set(k *Link[T], in bool) {
+	if in {
+		l.Add(k)
+	} else {
+		k.Remove()
+	}
+}
+
 // All yields the items from front to back. The loop may remove the current one.
 func (l *List[T]) All(yield func(*T) bool) {
 	for k := l.front; k != nil; {

@@ -1,96 +1,110 @@
-// Package pace measures how long dials or switches take, and finds how many may run at once.
+// Package pace measures how long moves take, and finds how many may run at once.
+// A move is a dial or a switch.
 //
-// If dials are slow only because the server is far, more at once cost nothing.
+// If moves are slow only because the server is far away, more at once cost nothing.
 // If they slow each other down, more at once only take the server from its
-// statements. So a window widens until dials get slower, and then narrows.
+// statements. So a window widens until moves get slower, and then narrows.
 package pace
 
 import "time"
 
-// narrowest leaves room for one dial beside another that is slow.
-const narrowest = 2
+const (
+	// narrowest leaves room for one move beside another that is slow. A window starts there,
+	// because its first moves must show how long one takes when nothing slows it.
+	narrowest = 2
+	// A move is slowed if it takes slowedPercent of what moves take in the narrowest
+	// window. Less than that is noise.
+	slowedPercent = 125
+	// The window narrows twice as fast as it widens, since too wide costs more than too narrow.
+	narrowBy, widenBy = 1.0, 0.5
+	// It widens to at most widestFactor times the moves that have run at once. A window
+	// far beyond what was tried would let a burst through.
+	widestFactor = 2
 
-// An Average follows recent samples. It is zero before the first.
-type Average struct {
-	Value time.Duration
-	Known bool
+	// An average follows about its last averaged samples.
+	averaged = 4
+	// One tenant's slow server must not set everybody's pace, so a sample counts for at
+	// most outlierFactor times the average. leastOutlier lets an average rise from zero.
+	outlierFactor = 4
+	leastOutlier  = time.Millisecond
+)
+
+// An average follows recent samples.
+type average struct {
+	value time.Duration
+	known bool
 }
 
-// Add takes in a sample. One tenant's slow server must not set everybody's
-// pace, so a sample counts for at most four times the average.
-func (a *Average) Add(took time.Duration) {
-	if a.Known {
-		took = a.Value + (min(took, max(4*a.Value, time.Millisecond))-a.Value)/4
+func (a *average) add(sample time.Duration) {
+	if a.known {
+		sample = min(sample, max(outlierFactor*a.value, leastOutlier))
+		sample = a.value + (sample-a.value)/averaged
 	}
-	*a = Average{took, true}
+	*a = average{sample, true}
 }
 
-// A Lane is the dials that share a window. The zero Lane is ready for use.
-type Lane struct {
-	// Usual is the time of its successful dials.
-	Usual Average
-
-	quiet  Average       // the same, of those that ran in the narrowest window
-	best   time.Duration // the quickest of late
+// A Window limits how many moves of one kind run at once. The zero Window is ready for use.
+type Window struct {
+	usual  average // of its successful moves
+	alone  average // of those that ran beside at most one other
 	moving int
-	extra  float64 // the window, less the narrowest
+	grown  float64 // its width, less narrowest
 }
+
+// Usual returns how long a move usually takes, once one has succeeded.
+func (w *Window) Usual() (took time.Duration, known bool) { return w.usual.value, w.usual.known }
 
 // Moving returns how many moves count against the window.
-func (l *Lane) Moving() int { return l.moving }
+func (w *Window) Moving() int { return w.moving }
 
-// Open reports whether another move may start.
-func (l *Lane) Open() bool { return float64(l.moving) < narrowest+l.extra }
+// HasRoom reports whether another move may start.
+func (w *Window) HasRoom() bool { return float64(w.moving) < narrowest+w.grown }
 
-// Congested reports whether moves spend most of their time waiting for a CPU that
-// they share with so many sessions. If they are slower than those explain, it is the link.
-func (l *Lane) Congested(sessions int) bool {
-	return l.Usual.Value > 2*l.best && l.Usual.Value/time.Duration(sessions) <= l.best
-}
-
-// A Move is a slot on its way to a tenant: perhaps a close, and then a dial.
-// The zero Move is over.
+// A Move is one dial or switch. The zero Move counts against no window.
 type Move struct {
-	lane    *Lane
+	window  *Window
 	counted bool
-	quiet   bool
+	alone   bool // it began beside at most one other
 }
 
 // Start counts a move against the window.
-func (l *Lane) Start() Move {
-	l.moving++
-	return Move{lane: l, counted: true, quiet: l.moving <= narrowest}
+func (w *Window) Start() Move {
+	w.moving++
+	return Move{window: w, counted: true, alone: w.moving <= narrowest}
 }
 
-// Counted reports whether m counts against its window.
-func (m *Move) Counted() bool { return m.counted }
+// Window returns the window that m counts against, or nil.
+func (m *Move) Window() *Window {
+	if !m.counted {
+		return nil
+	}
+	return m.window
+}
 
-// Lane returns the lane that m started in.
-func (m *Move) Lane() *Lane { return m.lane }
-
-// Discount makes room for another move, when m has failed or hangs.
-func (m *Move) Discount() {
+// Abandon makes room for another move, when m has failed or hangs. Finish may still follow.
+func (m *Move) Abandon() {
 	if m.counted {
 		m.counted = false
-		m.lane.moving--
+		m.window.moving--
 	}
 }
 
-// Finish ends m, whose dial has succeeded after took, and steers the window.
+// Finish ends m, which has succeeded after took, and steers its window.
 func (m *Move) Finish(took time.Duration) {
-	l := m.lane
-	moving := float64(l.moving)
-	m.Discount()
-	if l.best += l.best / 4096; !l.Usual.Known || took < l.best {
-		l.best = took
+	w := m.window
+	if w == nil {
+		return
 	}
-	l.Usual.Add(took)
-	if !l.quiet.Known || m.quiet && moving <= narrowest {
-		l.quiet.Add(took)
+	moving := w.moving
+	m.Abandon()
+	w.usual.add(took)
+	if !w.alone.known || m.alone && moving <= narrowest || took < w.alone.value {
+		w.alone.add(took)
 	}
-	if took > l.quiet.Value*5/4 {
-		l.extra = max(l.extra-1, 0)
-	} else if l.extra < 2*moving { // a window far beyond what was tried would let a burst through
-		l.extra += 0.5
+	if took > w.alone.value*slowedPercent/100 {
+		w.grown = max(w.grown-narrowBy, 0)
+	} else if w.grown < float64(widestFactor*moving) {
+		w.grown += widenBy
 	}
+	*m = Move{}
 }

@@ -128,8 +128,8 @@ func (c *Conn) errand(f func() error) error {
 	return f()
 }
 
-// Tidy is as for [lend.Session].
-func (c *Conn) Tidy(ctx context.Context) error {
+// Clean is as for [lend.Session].
+func (c *Conn) Clean(ctx context.Context) error {
 	return c.errand(func() error {
 		if c.tidied != nil {
 			defer close(c.tidied)
@@ -146,11 +146,11 @@ func (c *Conn) Place() lend.Place { return c.traits.Place }
 func (c *Conn) CanSwitch() bool { return c.traits.Switch != nil }
 
 // Switch is as for [lend.Session].
-func (c *Conn) Switch(ctx context.Context, key any) error {
+func (c *Conn) Switch(ctx context.Context, database string) error {
 	return c.errand(func() error {
 		c.used, c.guards = true, guardState{}
 		c.statements = cache{size: c.statements.size} // the server drops them all
-		return c.traits.Switch(ctx, key)
+		return c.traits.Switch(ctx, database)
 	})
 }
 

@@ -29,7 +29,7 @@ type Traits struct {
 	// Place says which of the server's limits the connection counts against.
 	Place lend.Place
 	// Switch is as for [lend.Session].
-	Switch func(ctx context.Context, key any) error
+	Switch func(ctx context.Context, database string) error
 }
 
 // TraitsOf returns the traits of raw, which are zero for other people's drivers.

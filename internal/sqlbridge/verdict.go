@@ -60,9 +60,9 @@ func (c *Conn) settle() lend.Verdict {
 			if !c.cancelled {
 				c.tidied = make(chan struct{})
 			}
-			return lend.Untidy
+			return lend.NeedsCleaning
 		case Recovering:
-			return lend.Untidy
+			return lend.NeedsCleaning
 		case Lost:
 			if verdict == lend.Doubtful {
 				return c.lost()

@@ -26,15 +26,19 @@ type request int
 const (
 	queryRow request = iota
 	exec
-	mixed // queryRow, but one in a thousand is a transaction of 200 ms
-	slow  // exec, of a statement that waits 10 ms
+	mixed  // queryRow, but one in a thousand is a transaction of 200 ms
+	slow   // exec, of a statement that waits 10 ms
+	slower // the same, of 40 ms
 )
 
 func (r request) returnsRow() bool { return r == queryRow || r == mixed }
 
 func (r request) query() string {
-	if r == slow {
+	switch r {
+	case slow:
 		return "SELECT pg_sleep(0.01), $1::int"
+	case slower:
+		return "SELECT pg_sleep(0.04), $1::int"
 	}
 	return pointQuery
 }
@@ -208,6 +212,9 @@ func (s *servers) arrivalOrder(limit int, r request) contender {
 		return &client{close: pool.close, do: func(ctx context.Context, tenant int) error {
 			return pool.with(ctx, tenant, func(c pgxConn) error {
 				// A cancel would cost it the connection, which is not what is being compared.
+				if !r.returnsRow() {
+					return r.onPgx(context.WithoutCancel(ctx), c)
+				}
 				scan := func() error { return c.QueryRow(context.WithoutCancel(ctx), pointQuery, item()).Scan(new(string)) }
 				if r.isLong() {
 					return longTransaction(scan)

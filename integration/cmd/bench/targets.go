@@ -38,6 +38,7 @@ type target struct {
 const none = -1
 
 var targets = []target{
+	{ordinaryDay, thisPool, arrivalOrder, p99, 1.5},
 	{burst, thisPool, "", recovery, 2},
 	{solo("QueryRow", 1), thisPool, sqlDB, throughput, 0.95},
 	{solo("Exec", 1), thisPool, sqlDB, throughput, 0.95},

@@ -31,6 +31,7 @@ const (
 
 // The workloads that targets name.
 const (
+	ordinaryDay   = "24 databases use 30% of cap 20"
 	burst         = "1 tenant, a burst of overload"
 	fewDatabases  = "10 databases, cap 20"
 	manyDatabases = "100 databases, cap 20"
@@ -69,6 +70,9 @@ func workloads(s *servers) (all []workload) {
 	}
 	add(burst, load{tenants: 1, rate: 1000, burst: 4000, deadline: second / 5, warm: 3 * second, length: burstLength + afterBurst},
 		s.pool(thisPool, "", 20, slow), s.perTenant(sqlDB, 1, 20, slow), s.pgxpool(20, slow))
+
+	add(ordinaryDay, load{tenants: 24, skew: 1.1, rate: 150, deadline: 5 * second, warm: 5 * second, length: 10 * second},
+		s.pool(thisPool, "", 20, slower), s.arrivalOrder(20, slower))
 
 	add(fewDatabases, load{tenants: 10, skew: 1.1, callers: 200, warm: 3 * second / 2, length: 5 * second / 2},
 		s.pool(thisPool, "", 20, queryRow), warmed(s.perTenant(perTenant, 10, 3, queryRow), 3),

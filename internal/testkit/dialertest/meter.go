@@ -35,9 +35,12 @@ func (m *Meter) add(n int) {
 }
 
 // Wrap returns d, metered. Its connections must be a [dialkit.DriverConn].
-func (m *Meter) Wrap(d connectionpool.Dialer) connectionpool.Dialer { return meteredDialer{d, m} }
+func (m *Meter) Wrap(d connectionpool.Dialer) connectionpool.Dialer {
+	return meteredDialer{lend.NewLocator(lend.LocateOf[connectionpool.Details](d)), d, m}
+}
 
 type meteredDialer struct {
+	lend.Locator[connectionpool.Details]
 	inner connectionpool.Dialer
 	meter *Meter
 }
@@ -50,13 +53,6 @@ func (d meteredDialer) Dial(ctx context.Context, details connectionpool.Details)
 		return nil, err
 	}
 	return metered{conn.(dialkit.DriverConn), d.meter}, nil
-}
-
-func (d meteredDialer) Sharing() lend.Sharing[connectionpool.Details] {
-	if sharer, ok := d.inner.(lend.Sharer[connectionpool.Details]); ok {
-		return sharer.Sharing()
-	}
-	return nil
 }
 
 type metered struct {

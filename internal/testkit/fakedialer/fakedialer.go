@@ -32,15 +32,18 @@ type switchable struct {
 }
 
 func (c switchable) Traits() sqlbridge.Traits {
-	return sqlbridge.Traits{Switch: func(ctx context.Context, key any) error {
-		return c.conn.Switch(ctx, key.(connectionpool.Details).Database)
+	return sqlbridge.Traits{Switch: func(ctx context.Context, database string) error {
+		return c.conn.Switch(ctx, database)
 	}}
 }
 
 // New returns a dialer for server.
-func New(server *fake.Server, kind Kind) connectionpool.Dialer { return dialer{server, kind} }
+func New(server *fake.Server, kind Kind) connectionpool.Dialer {
+	return dialer{lend.NewLocator(locate), server, kind}
+}
 
 type dialer struct {
+	lend.Locator[connectionpool.Details]
 	server *fake.Server
 	kind   Kind
 }
@@ -53,9 +56,10 @@ func (d dialer) Dial(ctx context.Context, details connectionpool.Details) (drive
 	return d.kind(c), nil
 }
 
-func (dialer) Sharing() lend.Sharing[connectionpool.Details] {
-	return func(d connectionpool.Details) (connectionpool.Details, bool, error) {
-		first := d.Database[:min(len(d.Database), 1)]
-		return connectionpool.Details{Auth: d.Auth, Database: first}, first != strings.ToLower(first), nil
+// locate has the tenants whose names begin with the same capital share a database of that name.
+func locate(_ context.Context, d connectionpool.Details) (lend.Placement, error) {
+	if first := d.Database[:min(len(d.Database), 1)]; first != strings.ToLower(first) {
+		return lend.Placement{SharedDatabase: first}, nil
 	}
+	return lend.Placement{}, nil
 }

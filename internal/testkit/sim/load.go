@@ -27,11 +27,13 @@ type Load struct {
 	Rate    float64       // calls a second, at random moments
 	Every   time.Duration // each tenant calls at this interval
 
-	Deadline  time.Duration // default: none
-	Statement time.Duration // default 1 ms
-	Dial      time.Duration // default D
-	Close     time.Duration
-	Switch    time.Duration // if set, its tenants share connections with all others that have one
+	Deadline   time.Duration // default: none
+	Statement  time.Duration // default 1 ms
+	Varied     bool          // under a Rate, statements are exponential, with that mean
+	SecondCall bool          // each call makes another while it holds its connection
+	Dial       time.Duration // default D
+	Close      time.Duration
+	Switch     time.Duration // if set, its tenants share connections with all others that have one
 }
 
 // Traffic is a load that has been started.
@@ -51,7 +53,15 @@ type Traffic struct {
 	result  Result
 }
 
+// A callPlan is what is drawn for a call.
+type callPlan struct {
+	tenant  int
+	stretch float64 // its statement's length, as a multiple of its load's
+	second  bool    // it is made from within another
+}
+
 type call struct {
+	callPlan
 	traffic *Traffic
 	began   time.Time
 }
@@ -119,7 +129,7 @@ func (tr *Traffic) next() (tenant int, ok bool) {
 
 func (tr *Traffic) closedLoop() {
 	for tenant, ok := tr.next(); ok && tr.going.Err() == nil; tenant, ok = tr.next() {
-		if tr.call(tenant) != nil {
+		if tr.call(callPlan{tenant: tenant, stretch: 1}) != nil {
 			_ = sleep(tr.going, 100*time.Millisecond) // an error may take no time
 		}
 	}
@@ -129,22 +139,26 @@ func (tr *Traffic) openLoop() {
 	for tenant, ok := tr.next(); ok; tenant, ok = tr.next() {
 		tr.mu.Lock()
 		gap := tr.random.ExpFloat64() / tr.now().Rate
+		plan := callPlan{tenant: tenant, stretch: 1}
+		if tr.now().Varied {
+			plan.stretch = tr.random.ExpFloat64()
+		}
 		tr.mu.Unlock()
 		if sleep(tr.going, time.Duration(gap*float64(time.Second))) != nil {
 			return
 		}
-		tr.world.callers.Go(func() { _ = tr.call(tenant) })
+		tr.world.callers.Go(func() { _ = tr.call(plan) })
 	}
 }
 
 func (tr *Traffic) steadyLoop(tenant int) {
 	for going := true; going; going = sleep(tr.going, tr.now().Every) == nil {
-		tr.world.callers.Go(func() { _ = tr.call(tenant) })
+		tr.world.callers.Go(func() { _ = tr.call(callPlan{tenant: tenant, stretch: 1}) })
 	}
 }
 
-func (tr *Traffic) call(tenant int) error {
-	c, l := &call{tr, time.Now()}, tr.now()
+func (tr *Traffic) call(plan callPlan) error {
+	c, l := &call{plan, tr, time.Now()}, tr.now()
 	ctx := context.WithValue(context.Background(), callKey{}, c)
 	if l.Deadline > 0 {
 		var cancel context.CancelFunc
@@ -152,11 +166,7 @@ func (tr *Traffic) call(tenant int) error {
 		defer cancel()
 	}
 	tr.record(func(*Result) { tr.waiting[c] = struct{}{} })
-	var auth connectionpool.Auth
-	if l.Switch > 0 {
-		auth.User = shared
-	}
-	_, err := tr.world.Pool.Exec(ctx, auth, fmt.Sprint(l.Name, tenant), "")
+	err := tr.world.exec(ctx, fmt.Sprint(l.Name, plan.tenant))
 	tr.endWait(c)
 	tr.record(func(r *Result) {
 		if err == nil {

@@ -11,8 +11,10 @@ type Result struct {
 	Served, Failed, Dials int
 	// Waits end when the statement starts or the call fails. Those that have not ended count too.
 	Median, P99, Longest time.Duration
+	// The p99 of the load's first tenant, which is its largest, and of the rest.
+	P99OfFirst, P99OfRest time.Duration
 
-	waits []time.Duration
+	waitsOfFirst, waitsOfRest []time.Duration
 }
 
 func (r Result) String() string {
@@ -33,13 +35,28 @@ func (tr *Traffic) Take() Result {
 	r := tr.result
 	tr.result = Result{}
 	for c := range tr.waiting {
-		r.waits = append(r.waits, time.Since(c.began))
+		r.addWait(c)
 	}
-	if n := len(r.waits); n > 0 {
-		slices.Sort(r.waits)
-		r.Median, r.P99, r.Longest = r.waits[n/2], r.waits[n*99/100], r.waits[n-1]
-	}
+	all := slices.Concat(r.waitsOfFirst, r.waitsOfRest)
+	r.Median, r.P99, r.Longest = percentile(all, 50), percentile(all, 99), percentile(all, 100)
+	r.P99OfFirst, r.P99OfRest = percentile(r.waitsOfFirst, 99), percentile(r.waitsOfRest, 99)
 	return r
+}
+
+func (r *Result) addWait(c *call) {
+	if c.tenant == 0 {
+		r.waitsOfFirst = append(r.waitsOfFirst, time.Since(c.began))
+	} else {
+		r.waitsOfRest = append(r.waitsOfRest, time.Since(c.began))
+	}
+}
+
+func percentile(waits []time.Duration, p int) time.Duration {
+	if len(waits) == 0 {
+		return 0
+	}
+	slices.Sort(waits)
+	return waits[min(len(waits)*p/100, len(waits)-1)]
 }
 
 func (tr *Traffic) record(note func(*Result)) {
@@ -52,7 +69,7 @@ func (tr *Traffic) endWait(c *call) {
 	tr.record(func(r *Result) {
 		if _, waiting := tr.waiting[c]; waiting {
 			delete(tr.waiting, c)
-			r.waits = append(r.waits, time.Since(c.began))
+			r.addWait(c)
 		}
 	})
 }

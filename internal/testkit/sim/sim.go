@@ -24,14 +24,18 @@ const (
 	D = 20 * time.Millisecond
 	// Hang is the length of what never ends by itself.
 	Hang = 24 * time.Hour
+	// Free is the length of a switch that needs no word with the server.
+	Free time.Duration = -1
 )
 
 // A World is a pool, its server and its callers.
 type World struct {
+	lend.Locator[connectionpool.Details]
 	Pool *connectionpool.ConnectionPool
 	// Random is for the scenario's own goroutine.
 	Random *rand.Rand
 
+	exec    func(ctx context.Context, tenant string) error // makes one call
 	over    context.Context
 	callers sync.WaitGroup
 	cpu     *cpu // nil if the server has time for everything at once
@@ -41,11 +45,14 @@ type World struct {
 func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*testing.T, *World)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		over, end := context.WithCancel(context.Background())
-		w := &World{Random: rand.New(rand.NewPCG(seed, 0)), over: over}
+		w, end := newWorld(seed)
 		var err error
 		w.Pool, err = connectionpool.New(w, cfg)
 		require.NoError(t, err)
+		w.exec = func(ctx context.Context, tenant string) error {
+			_, err := w.Pool.Exec(ctx, connectionpool.Auth{}, tenant, "")
+			return err
+		}
 		w.Pool.SetShares(func(ctx context.Context, _ connectionpool.Details) connectionpool.Share {
 			return callIn(ctx).traffic.now().Share
 		})
@@ -56,6 +63,32 @@ func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*te
 		}()
 		scenario(t, w)
 	})
+}
+
+// RunInArrivalOrder plays a scenario on the plain baseline. The world then has no Pool.
+func RunInArrivalOrder(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*testing.T, *World)) {
+	t.Helper()
+	synctest.Test(t, func(t *testing.T) {
+		w, end := newWorld(seed)
+		pool := &arrivalPool{world: w, cfg: cfg, free: cfg.MaxConnections, busy: make(map[string]int)}
+		w.exec = func(ctx context.Context, tenant string) error {
+			ctx, cancel := context.WithCancel(ctx)
+			defer cancel()
+			defer context.AfterFunc(w.over, cancel)()
+			return pool.exec(ctx, tenant)
+		}
+		defer w.callers.Wait()
+		defer end()
+		scenario(t, w)
+	})
+}
+
+// newWorld returns a world whose seed fixes the calls that are made. It does not fix the order
+// of what happens at one instant, so two runs with one seed can differ.
+func newWorld(seed uint64) (w *World, end context.CancelFunc) {
+	w = &World{Locator: lend.NewLocator(locate), Random: rand.New(rand.NewPCG(seed, 0))}
+	w.over, end = context.WithCancel(context.Background())
+	return w, end
 }
 
 // Cores makes dials and statements share that many cores evenly. Their lengths
@@ -91,18 +124,20 @@ func sleep(ctx context.Context, length time.Duration) error {
 	}
 }
 
-// shared is the login of the tenants that share connections.
-const shared = "shared"
-
-// Sharing is for the pool.
-func (*World) Sharing() lend.Sharing[connectionpool.Details] {
-	return func(d connectionpool.Details) (connectionpool.Details, bool, error) {
-		return connectionpool.Details{Auth: d.Auth}, d.Auth.User == shared, nil
+// locate has the tenants of all loads with a Switch share one database.
+func locate(ctx context.Context, _ connectionpool.Details) (lend.Placement, error) {
+	if cost := callIn(ctx).traffic.now().Switch; cost != 0 {
+		return lend.Placement{SharedDatabase: "shared", FreeSwitch: cost == Free}, nil
 	}
+	return lend.Placement{}, nil
 }
 
 // Dial is for the pool.
 func (w *World) Dial(ctx context.Context, _ connectionpool.Details) (driver.Conn, error) {
+	return w.dial(ctx)
+}
+
+func (w *World) dial(ctx context.Context) (*conn, error) {
 	tr := callIn(ctx).traffic
 	tr.record(func(r *Result) { r.Dials++ })
 	if err := w.work(ctx, tr.now().Dial); err != nil {
@@ -121,13 +156,17 @@ type conn struct {
 func (c *conn) ExecContext(ctx context.Context, _ string, _ []driver.NamedValue) (driver.Result, error) {
 	call := callIn(ctx)
 	call.traffic.endWait(call)
-	err := c.traffic.world.work(ctx, call.traffic.now().Statement)
+	l := call.traffic.now()
+	err := c.traffic.world.work(ctx, time.Duration(float64(l.Statement)*call.stretch))
+	if err == nil && l.SecondCall && !call.second {
+		err = call.traffic.call(callPlan{tenant: call.tenant, stretch: call.stretch, second: true})
+	}
 	c.lost = err != nil
 	return driver.ResultNoRows, err
 }
 
 func (c *conn) Traits() sqlbridge.Traits {
-	return sqlbridge.Traits{Switch: func(ctx context.Context, _ any) error {
+	return sqlbridge.Traits{Switch: func(ctx context.Context, _ string) error {
 		tr := callIn(ctx).traffic
 		return tr.world.work(ctx, tr.now().Switch)
 	}}

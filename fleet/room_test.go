@@ -1,0 +1,95 @@
+package fleet
+
+// What a member can still do when its share is small, or is taken by loans that do not end.
+
+import (
+	"context"
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/lend"
+)
+
+func (w *world) joinWith(cfg cp.Config) *replica {
+	r, err := w.tryJoin(w.t.Context(), cfg)
+	require.NoError(w.t, err)
+	return r
+}
+
+// hold borrows n connections until the test ends.
+func (r *replica) hold(db string, n int) {
+	for range n {
+		conn, err := r.Acquire(r.t.Context(), cp.Auth{}, db)
+		require.NoError(r.t, err)
+		r.t.Cleanup(func() { assert.NoError(r.t, conn.Close()) })
+	}
+}
+
+// servesPromptly checks, for a while, that calls for db are served within a second.
+func (r *replica) servesPromptly(db string) {
+	for range 40 {
+		ctx, cancel := context.WithTimeout(r.t.Context(), time.Second)
+		_, err := r.Exec(ctx, cp.Auth{}, db, "q")
+		cancel()
+		require.NoError(r.t, err)
+		time.Sleep(250 * time.Millisecond)
+	}
+}
+
+func TestALoweredCapKeepsRoomAboveWhatHangs(t *testing.T) {
+	simulate(t, 30, func(t *testing.T, w *world) {
+		old := w.joinWith(cp.Config{MaxConnections: 30, Reserve: 3})
+		old.hold("hung", 23)
+		time.Sleep(settle)
+		w.join(30).load(30, quick)
+		time.Sleep(settle)
+		require.Less(t, old.MaxConnections(), 23)
+		old.servesPromptly("healthy")
+	})
+}
+
+func TestTheReserveShrinksWithTheShare(t *testing.T) {
+	simulate(t, 13, func(t *testing.T, w *world) {
+		r := w.joinWith(cp.Config{MaxConnections: 20, Reserve: 3})
+		w.join(30).load(30, quick)
+		r.hold("db", 1)
+		time.Sleep(settle)
+		require.LessOrEqual(t, r.MaxConnections(), 5)
+		assert.Equal(t, 1, r.Stats().Reserve)
+		r.servesPromptly("db")
+	})
+}
+
+func TestAListenerAndALostControlSession(t *testing.T) {
+	simulate(t, 20, func(t *testing.T, w *world) {
+		r := w.join(20)
+		r.hold("db", 1)
+		time.Sleep(settle)
+		w.do(func() { w.down = true })
+		r.control.close()
+		r.servesPromptly("db")
+		assert.Equal(t, 2, r.Stats().Open)
+		w.do(func() { w.down = false })
+		r.servesPromptly("db")
+	})
+}
+
+func TestQuietScopedTenantsClaimWhatTheyUse(t *testing.T) {
+	simulate(t, 30, func(t *testing.T, w *world) {
+		w.Locator = lend.NewLocator(func(context.Context, cp.Details) (lend.Placement, error) {
+			return lend.Placement{SharedDatabase: "shared"}, nil
+		})
+		r, calls := w.join(30), 0
+		r.loadOf(1, time.Millisecond, 9*time.Millisecond, func() string {
+			calls++
+			return fmt.Sprint(calls % 200)
+		})
+		time.Sleep(2 * settle)
+		assert.LessOrEqual(t, r.MaxConnections(), 3)
+	})
+}

@@ -1,0 +1,47 @@
+package lend
+
+import "context"
+
+// A Placement says where a tenant lives, as its dialer saw it when a call began. The zero
+// Placement is that of a tenant with a database of its own and no scope.
+type Placement struct {
+	// SharedDatabase is the database whose sessions the tenant shares with others, or "".
+	SharedDatabase string
+	// Scope is what the dialer sets in the tenant's sessions, in a form of its own choosing.
+	Scope string
+	// FreeSwitch says that sessions belong to no tenant, so one moves without a word to the server.
+	FreeSwitch bool
+}
+
+// Locate returns the placement of a key, for a call with ctx. It runs on the caller's goroutine.
+type Locate[K any] func(ctx context.Context, key K) (Placement, error)
+
+// A Locator is embedded in a dialer whose tenants have placements. Its method is not exported,
+// so it adds nothing to the dialer's API, and a type that embeds the dialer still has it.
+type Locator[K any] struct{ locate Locate[K] }
+
+// NewLocator returns a Locator that uses locate.
+func NewLocator[K any](locate Locate[K]) Locator[K] { return Locator[K]{locate} }
+
+func (l Locator[K]) locateFunc() Locate[K] { return l.locate }
+
+// LocateOf returns the function of the Locator that dialer embeds, or nil.
+func LocateOf[K any](dialer any) Locate[K] {
+	if l, ok := dialer.(interface{ locateFunc() Locate[K] }); ok {
+		return l.locateFunc()
+	}
+	return nil
+}
+
+type placementKey struct{}
+
+// WithPlacement returns the context for a dial or a switch to p.
+func WithPlacement(ctx context.Context, p Placement) context.Context {
+	return context.WithValue(ctx, placementKey{}, p)
+}
+
+// PlacementIn returns the placement that a dial or a switch is for. It is zero if the pool knows none.
+func PlacementIn(ctx context.Context) Placement {
+	p, _ := ctx.Value(placementKey{}).(Placement)
+	return p
+}

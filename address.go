@@ -12,6 +12,11 @@ type address[K comparable] struct {
 	key       K
 	share     Share
 	placement lend.Placement
+	migration bool // the call comes from WithDB
+	// resumes is how many pauses had ended before the address was worked out. After one more,
+	// the tenant may have moved. It is ignored unless checksResumes is set.
+	resumes       uint64
+	checksResumes bool
 }
 
 // A tenantName is what tells tenants apart. Calls share a queue and connections only if
@@ -30,6 +35,9 @@ var hashSeed = maphash.MakeSeed()
 
 // find returns the tenant at a, which it makes if there is none. It runs on the manager's goroutine.
 func (index tenantIndex[K]) find(m *manager, a *address[K]) *tenant {
+	if a.migration && len(m.paused) > 0 && a.identity().isUnder(m.paused) {
+		a.placement.Migration = true
+	}
 	t := index[tenantName[K]{a.key, a.share.Group, a.placement}]
 	if t == nil {
 		t = index.add(m, a)
@@ -40,12 +48,16 @@ func (index tenantIndex[K]) find(m *manager, a *address[K]) *tenant {
 
 func (index tenantIndex[K]) add(m *manager, a *address[K]) *tenant {
 	name := tenantName[K]{a.key, a.share.Group, a.placement}
-	id := identity{key: a.key, placement: a.placement}
-	id.details, _ = id.key.(Details)
-	t := m.newTenant(id, maphash.Comparable(hashSeed, name), m.groupNamed(name.group))
+	t := m.newTenant(a.identity(), maphash.Comparable(hashSeed, name), m.groupNamed(name.group))
 	t.removeFromIndex = func() { delete(index, name) }
 	index[name] = t
 	return t
+}
+
+func (a *address[K]) identity() identity {
+	id := identity{key: a.key, placement: a.placement}
+	id.details, _ = id.key.(Details)
+	return id
 }
 
 // An identity is who a tenant is. It never changes, so any goroutine may read a copy.
@@ -53,4 +65,10 @@ type identity struct {
 	key       any     // of the ConnectionManager's type K
 	details   Details // the same, if K is Details; else zero
 	placement lend.Placement
+}
+
+// isUnder reports whether the tenant's database is among names, or the database that it shares.
+func (id identity) isUnder(names map[string]int) bool {
+	shared := id.placement.SharedDatabase
+	return names[id.details.Database] > 0 || shared != "" && names[shared] > 0
 }

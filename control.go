@@ -124,7 +124,7 @@ func (t *tenant) requestMinimum(w *watch, n int) {
 	if !m.startWatch(w) {
 		return
 	}
-	sum, old := int(m.counters.get(minimumSum))+n, m.minimums[t.key]
+	sum, old := int(m.counters.get(minimumSum))+n, m.minimums[t.minimumKey()]
 	if old != nil {
 		sum -= old.minimum
 	}
@@ -147,15 +147,47 @@ func (t *tenant) requestMinimum(w *watch, n int) {
 
 func (t *tenant) setMinimum(n int) {
 	if n > 0 {
-		t.manager.minimums[t.key] = t
+		t.manager.minimums[t.minimumKey()] = t
 	} else if t.minimum > 0 {
-		delete(t.manager.minimums, t.key)
+		delete(t.manager.minimums, t.minimumKey())
 	}
 	t.counters.add(minimumSum, int64(n-t.minimum))
 	t.minimum = n
 	t.markChanged()
 	for s := range t.parked.All {
 		s.checkDeadlines() // IdleTimeout may apply to it now
+	}
+}
+
+// A minimumKey is what has one minimum, whatever its group and its scope.
+type minimumKey struct {
+	key    any
+	target string
+}
+
+func (t *tenant) minimumKey() minimumKey { return minimumKey{t.key, t.placement.Target} }
+
+// A minimumReport is a copy of who has a minimum.
+type minimumReport struct {
+	identity
+	share Share
+}
+
+func (m *manager) reportMinimums() (reports []minimumReport) {
+	for _, t := range m.minimums {
+		share := t.account.Share()
+		reports = append(reports, minimumReport{t.identity, Share{Group: t.groupName(), Weight: share.Weight, Max: share.Max}})
+	}
+	return reports
+}
+
+// takeOverMinimum gives t the minimum of its key, which another tenant may have.
+func (t *tenant) takeOverMinimum() {
+	t.markChanged()
+	if old := t.manager.minimums[t.minimumKey()]; old != nil {
+		n := old.minimum
+		old.setMinimum(0)
+		t.setMinimum(n)
 	}
 }
 

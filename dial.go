@@ -1,6 +1,7 @@
 package connectionpool
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -43,7 +44,15 @@ func (s *slot) startDial() {
 			return errNilConn
 		}
 		return err
-	}, func(err error) request { return dialedRequest{s, conn, err, limitMet(err)} })
+	}, func(err error) request {
+		r := dialedRequest{slot: s, conn: conn, err: err, limit: limitMet(err)}
+		if err == nil {
+			if session, ok := conn.(lend.Session); ok {
+				r.refusal = id.details.withoutPassword(session.Refusal())
+			}
+		}
+		return r
+	})
 }
 
 // workerContext returns a context that has the values of caller, and ends with life or after
@@ -68,7 +77,7 @@ func (s *slot) dialed(r dialedRequest) {
 	t := s.tenant
 	m := t.manager
 	took := m.now() - s.since
-	s.emit(eventDial, took, r.err)
+	s.emit(eventDial, took, cmp.Or(r.err, r.refusal))
 	s.caller = caller{}
 	t.counters.add(dialTime, int64(took))
 	if r.err != nil {
@@ -80,12 +89,17 @@ func (s *slot) dialed(r dialedRequest) {
 		return
 	}
 
-	t.failures.clear()
 	s.loan.conn = r.conn
 	s.pinger, _ = r.conn.(pinger)
 	s.session, _ = r.conn.(lend.Session)
+	if r.refusal != nil {
+		t.counters.add(dialErrors, 1)
+		s.disown(r.refusal)
+	} else {
+		t.failures.clear()
+	}
 	m.policy.Dialed(&s.booking, took, s.session != nil && s.session.CanSwitch())
-	s.soundAt, s.deaths = m.now(), t.deaths
+	s.soundAt, s.deaths = m.now(), s.tenant.deaths
 	s.expiresAt = m.now() + m.cfg.MaxLifetime - rand.N(m.cfg.MaxLifetime/lifetimeJitter+1)
 	s.offer()
 	m.watches.answerThoseMet()

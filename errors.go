@@ -35,6 +35,10 @@ var (
 	// ErrSuspended means that the database is under [ConnectionPool.Suspend].
 	ErrSuspended = errors.New("database is suspended")
 
+	// ErrUnknownTenant means that the server says that the tenant's database is not there,
+	// or the first schema of its scope. The postgres and mysql dialers wrap it.
+	ErrUnknownTenant = errors.New("unknown tenant")
+
 	errDialFailed = errors.New("dial failed")
 	errNilFunc    = errors.New("connectionpool: the function is nil")
 )
@@ -46,6 +50,7 @@ type refusal struct {
 	reason              refusalReason
 	dialErr             error
 	inUse, pending, max int
+	paused              bool
 	limit               string // the setting that held the tenant below the cap, if one did
 	limitValue          int
 }
@@ -54,11 +59,13 @@ type refusal struct {
 func (t *tenant) refusal(reason refusalReason) refusal {
 	m := t.manager
 	r := refusal{reason: reason, dialErr: t.failures.last, inUse: m.counts.In(fair.InUse), pending: m.pending - 1, max: m.policy.Cap()}
+	r.paused = t.paused
 	account := &t.account
 	switch {
 	case reason == refusedDial:
 	case reason == refusedExhausted && m.pending > m.cfg.MaxPending:
 		r.limit, r.limitValue = "the queues are at MaxPending", m.cfg.MaxPending
+	case t.paused:
 	case account.Open() >= m.cfg.MaxPerDetails:
 		r.limit, r.limitValue = "this tenant is at MaxPerDetails", m.cfg.MaxPerDetails
 	case account.Party().Open() >= account.Share().Max:
@@ -86,6 +93,9 @@ func (r refusal) explain(key any, ended error) error {
 	}[r.reason]
 	if r.reason == refusedClosed || r.reason == refusedSuspended {
 		return errorFor(key, err)
+	}
+	if r.paused {
+		err = fmt.Errorf("%w: the tenant is paused", err)
 	}
 	if r.limit != "" {
 		err = fmt.Errorf("%w: %s, which is %d", err, r.limit, r.limitValue)

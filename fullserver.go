@@ -58,7 +58,7 @@ func (f *fullServer) record(s *slot, limit *lend.Place) {
 // review has room made for t on the server, if it has been refused and has nothing to work with.
 func (f *fullServer) review(t *tenant, backingOff bool) {
 	account := &t.account
-	crowdedOut := backingOff && t.failures.limit != nil && t.pending() > t.awaited && account.Coming() == 0 &&
+	crowdedOut := backingOff && !t.paused && t.failures.limit != nil && t.pending() > t.awaited && account.Coming() == 0 &&
 		account.Held() < t.manager.cfg.MaxPerDetails && (account.Connected() == 0 || account.Stuck())
 	wasCrowdedOut := t.crowdedOutLink.Linked()
 	f.crowdedOut.Set(&t.crowdedOutLink, crowdedOut)

@@ -23,6 +23,7 @@ type Holder struct {
 	// the connection. It is recorded only under Config.LeakWarning, or once
 	// package poolhttp has made a handler for the pool, since that slows each call.
 	CallSite string
+	Target   string // as given to [WithTarget]
 }
 
 // Holders lists the borrowed connections, the longest held first.
@@ -31,7 +32,10 @@ func (p *ConnectionPool) Holders() []Holder {
 	slices.SortStableFunc(holdings, func(a, b holding) int { return cmp.Compare(b.held, a.held) })
 	holders := make([]Holder, len(holdings))
 	for i, h := range holdings {
-		holders[i] = Holder{User: h.details.Auth.User, Database: h.details.Database, Group: h.group, Held: h.held, CallSite: frames.CallSite(h.caller.stack)}
+		holders[i] = Holder{
+			User: h.details.Auth.User, Database: h.details.Database, Group: h.group, Target: h.placement.Target,
+			Held: h.held, CallSite: frames.CallSite(h.caller.stack),
+		}
 		if id := h.caller.ctx.Value(ContextRequestID); id != nil {
 			holders[i].RequestID = fmt.Sprint(id)
 		}
@@ -89,7 +93,7 @@ func (in insider) Tenants() []inside.Tenant {
 	for i, t := range reports {
 		d, s := t.details, t.stats
 		all[i] = inside.Tenant{
-			User: d.Auth.User, Database: d.Database, Group: t.group,
+			User: d.Auth.User, Database: d.Database, Group: t.group, Target: t.placement.Target, Paused: t.paused,
 			InUse: s.InUse, Idle: s.Idle, Dialing: s.Dialing, Checking: s.Checking, Closing: s.Closing, Pending: s.Pending,
 			SharedDatabase: t.placement.SharedDatabase, Limit: s.MaxConnections, Acquires: s.Acquires, QueueTime: s.QueueTime,
 			Weight: t.share.Weight, LongestWait: t.longestWait, Suspended: t.suspended, DialErr: t.dialErr, RetryIn: t.retryIn,

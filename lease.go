@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"sync/atomic"
 
+	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
@@ -82,15 +83,19 @@ type call[K comparable] struct {
 // Acquire borrows a connection for key, waiting for one if need be. ctx bounds
 // the wait, not the lease.
 func (cm *ConnectionManager[K, C]) Acquire(ctx context.Context, key K) (Lease[C], error) {
-	return cm.acquire(ctx, address[K]{key: key}, false)
+	var timeoutAt alarm.Instant
+	return cm.acquire(ctx, &address[K]{key: key}, &timeoutAt)
 }
 
-func (cm *ConnectionManager[K, C]) acquire(ctx context.Context, to address[K], migration bool) (Lease[C], error) {
+// acquire may return errAskAgain, but only to a ConnectionPool. It then sets timeoutAt, which
+// is 0 at first, so that Config.AcquireTimeout covers all of the caller's attempts.
+func (cm *ConnectionManager[K, C]) acquire(ctx context.Context, to *address[K], timeoutAt *alarm.Instant) (Lease[C], error) {
 	if err := cmp.Or(ctx.Err(), checkKey(to.key)); err != nil {
 		return Lease[C]{}, err
 	}
-	c := cm.newCall(ctx, to, migration)
+	c := cm.newCall(ctx, to)
 	w := &c.waiter
+	w.timeoutAt = *timeoutAt
 	if !cm.inbox.send(acquireRequest[K]{c}) {
 		return Lease[C]{}, errorFor(to.key, ErrPoolClosed)
 	}
@@ -106,6 +111,10 @@ func (cm *ConnectionManager[K, C]) acquire(ctx context.Context, to address[K], m
 	}
 
 	lease := Lease[C]{w.loan, w.ticket}
+	if lease.loan == nil && w.askAgain {
+		*timeoutAt = w.timeoutAt
+		return lease, errAskAgain
+	}
 	if lease.loan == nil {
 		return lease, w.refusal.explain(to.key, nil)
 	}
@@ -123,20 +132,20 @@ func checkKey[K comparable](key K) error {
 	return nil
 }
 
-func (cm *ConnectionManager[K, C]) newCall(ctx context.Context, to address[K], migration bool) *call[K] {
+func (cm *ConnectionManager[K, C]) newCall(ctx context.Context, to *address[K]) *call[K] {
 	c, ok := cm.calls.Get().(*call[K])
 	if !ok {
 		c = &call[K]{index: cm.tenants, waiter: waiter{ready: make(chan struct{}, 1)}}
 		c.waiter.link.Item = &c.waiter
 	}
-	c.address = to
+	c.address = *to
 	who := &c.waiter.caller
-	*who = caller{ctx: ctx, deadline: forever, migration: migration, noDebugLogs: !debugEnabled(ctx, cm.cfg.Logger)}
+	*who = caller{ctx: ctx, deadline: forever, migration: to.migration, noDebugLogs: !debugEnabled(ctx, cm.cfg.Logger)}
 	if deadline, ok := ctx.Deadline(); ok {
 		who.deadline = cm.clock.At(deadline)
 	}
 	if cm.recordStacks.Load() {
-		stack := make([]uintptr, 48)
+		stack := make([]uintptr, 64)
 		who.stack = stack[:runtime.Callers(3, stack)]
 	}
 	return c
@@ -147,10 +156,11 @@ func (cm *ConnectionManager[K, C]) newCall(ctx context.Context, to address[K], m
 func (cm *ConnectionManager[K, C]) leave(ctx context.Context, c *call[K]) error {
 	if w := &c.waiter; cm.inbox.send(leaveRequest{w}) {
 		<-w.ready
-		if w.loan == nil {
+		if w.loan != nil {
+			w.loan.Return(w.ticket, lend.Sound, nil)
+		} else if !w.askAgain {
 			return w.refusal.explain(c.address.key, ctx.Err())
 		}
-		w.loan.Return(w.ticket, lend.Sound, nil)
 	}
 	return errorFor(c.address.key, ctx.Err())
 }

@@ -93,8 +93,9 @@ type manager struct {
 	backingOff list.List[tenant] // those that are kept only for their back-off, oldest first
 	fullServer fullServer
 	watches    watches
-	minimums   map[any]*tenant // by key, which has one minimum whatever its group
-	suspended  map[string]int  // how many suspensions each database name is under
+	minimums   map[minimumKey]*tenant
+	suspended  map[string]int // how many suspensions each database name is under
+	paused     map[string]int // the same, of pauses
 
 	counters   counters
 	waitTimes  inside.Waits
@@ -113,7 +114,7 @@ func newManager(cfg Config, in *inbox, clock *alarm.Clock, workers *sync.WaitGro
 	m := &manager{
 		cfg: cfg, dial: dial, inbox: in, clock: clock, workers: workers, policy: policy, counts: policy.Counts(),
 		groups: make(map[string]*group), sharedDBs: make(map[sharedDBKey]*sharedDB),
-		minimums: make(map[any]*tenant), suspended: make(map[string]int),
+		minimums: make(map[minimumKey]*tenant), suspended: make(map[string]int), paused: make(map[string]int),
 		idle:  lru{level: poolLevel, line: policy.Line()},
 		retry: alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
 	}

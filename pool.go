@@ -5,9 +5,9 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
-	"sync"
 	"sync/atomic"
 
+	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
@@ -74,30 +74,35 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 }
 
 // address runs the user's functions that say which tenant d is.
-func (p *ConnectionPool) address(ctx context.Context, d Details) (to address[Details], err error) {
-	to.key = d
+func (p *ConnectionPool) address(ctx context.Context, d Details, migration bool) (to address[Details], scope lend.CallScope, err error) {
+	to = address[Details]{key: d, migration: migration, resumes: p.manager.inbox.resumes.Load(), checksResumes: p.locate != nil}
 	if share := p.share.Load(); share != nil {
 		to.share = (*share)(ctx, d)
 	}
 	if p.locate != nil {
-		to.placement, err = (*p.locate)(ctx, d)
+		to.placement, scope, err = (*p.locate)(ctx, d, migration)
 		if err != nil {
-			return to, errorFor(d, err)
+			return to, nil, errorFor(d, err)
 		}
 	}
-	return to, nil
+	to.placement.Target = Target(ctx)
+	return to, scope, nil
 }
 
 func (p *ConnectionPool) borrow(ctx context.Context, d Details, migration bool) (sqlbridge.Loan, error) {
-	to, err := p.address(ctx, d)
-	if err != nil {
-		return sqlbridge.Loan{}, err
+	var timeoutAt alarm.Instant
+	for {
+		to, scope, err := p.address(ctx, d, migration)
+		if err != nil {
+			return sqlbridge.Loan{}, err
+		}
+		switch lease, err := p.manager.acquire(ctx, &to, &timeoutAt); {
+		case err == nil:
+			return sqlbridge.Loan{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.loan, Ticket: lease.ticket, Scope: scope}, nil
+		case !errors.Is(err, errAskAgain):
+			return sqlbridge.Loan{}, err
+		}
 	}
-	lease, err := p.manager.acquire(ctx, to, migration)
-	if err != nil {
-		return sqlbridge.Loan{}, err
-	}
-	return sqlbridge.Loan{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.loan, Ticket: lease.ticket}, nil
 }
 
 // Query runs a statement that returns rows. They stream from the connection,
@@ -176,9 +181,27 @@ func (p *ConnectionPool) DB(auth Auth, db string) *sql.DB {
 	return p.bridge.DB(Details{auth, db})
 }
 
+// DBFunc returns one *sql.DB for all tenants: each call goes to the tenant that the function
+// finds in its context. A service can so open GORM, ent or sqlc once. It is otherwise as DB.
+//
+// If tenant fails, so does the call, with an error that matches. A Tx or a Conn belongs to the
+// tenant and the target of the context that made it. Its own calls need no tenant in their
+// context, and fail if they name another. Prepare needs no tenant and does not reach the server:
+// the statement runs for the tenant of each call.
+//
+// tenant may be called more than once for a call, so it must be quick and safe for concurrent use.
+func (p *ConnectionPool) DBFunc(tenant func(context.Context) (Details, error)) *sql.DB {
+	if tenant == nil {
+		tenant = func(context.Context) (Details, error) { return Details{}, errNilFunc }
+	}
+	return p.bridge.DBFunc(tenant)
+}
+
 // WithDB runs fn with a *sql.DB for a migration tool, which acts as a plain one
 // on the same driver: it keeps the connections that it borrows, with their session
-// state, and a bare BEGIN fares as it does there. Config.MaxHoldTime does not apply.
+// state, and a bare BEGIN fares as it does there. Config.MaxHoldTime does not apply,
+// and nor does a Pause. For a tenant with a scope it dials sessions that have the scope as their
+// default, and these count as a tenant of their own.
 //
 // When fn returns, or ctx ends, all of those connections are closed, even a Conn
 // that fn never closed. fn may close the DB.
@@ -199,41 +222,39 @@ func (p *ConnectionPool) SetMaxConnections(ctx context.Context, n int) error {
 }
 
 // SetMinConnections keeps n connections open for auth and db, and returns when
-// they are there. They are kept in the group that SetShares gives for ctx.
+// they are there. They are kept for the target of ctx, in the group that SetShares gives for it.
 // See [ConnectionManager.SetMinConnections].
 func (p *ConnectionPool) SetMinConnections(ctx context.Context, auth Auth, db string, n int) error {
-	to, err := p.address(ctx, Details{auth, db})
+	to, _, err := p.address(ctx, Details{auth, db}, false)
 	if err != nil {
 		return err
 	}
 	return p.manager.setMinimum(ctx, to, n)
 }
 
+// moveMinimums has each minimum follow its tenant, if the dialer now places that elsewhere.
+func (p *ConnectionPool) moveMinimums() {
+	if p.locate == nil {
+		return
+	}
+	minimums, _ := ask(p.manager.inbox, (*manager).reportMinimums)
+	for _, old := range minimums {
+		target := old.placement.Target
+		placement, _, err := (*p.locate)(WithTarget(context.Background(), target), old.details, false)
+		placement.Target = target
+		if err == nil && placement != old.placement {
+			to := address[Details]{key: old.details, share: old.share, placement: placement}
+			p.manager.inbox.send(moveMinimumRequest[Details]{p.manager.tenants, to})
+		}
+	}
+}
+
 // Drain closes the connections whose details match, and returns when they are
 // gone. Use it after a failover or a revoked password. Later calls dial anew, so
 // before DROP DATABASE use Suspend. See [ConnectionManager.Drain].
 func (p *ConnectionPool) Drain(ctx context.Context, match func(Details) bool) error {
+	p.moveMinimums()
 	return p.manager.Drain(ctx, match)
-}
-
-// Suspend keeps the pool away from a database, so that it can be dropped or
-// restored. Waiting and later calls for db, under any login, fail with
-// [ErrSuspended], and its minimums pause. Borrowers finish, and Suspend returns
-// when none of its connections is left. The name of a database that tenants
-// share suspends them all.
-//
-// resume ends the suspension, and does nothing a second time. Suspensions nest.
-// If ctx ends first, Suspend returns its error and nothing stays suspended.
-func (p *ConnectionPool) Suspend(ctx context.Context, db string) (resume func(), err error) {
-	inbox, w := p.manager.inbox, newWatch()
-	resume = sync.OnceFunc(func() { inbox.send(resumeRequest{db}) })
-	if err = ctx.Err(); err != nil {
-		return func() {}, wrap(err)
-	}
-	if err = inbox.await(ctx, w, suspendRequest{w, db}); err != nil {
-		resume()
-	}
-	return resume, wrap(err)
 }
 
 // String describes the pool in one line.

@@ -18,7 +18,7 @@ type caller struct {
 }
 
 // A waiter is one call to Acquire. The manager owns it from the request until it signals
-// ready, which it does exactly once. The answer is then a loan, or else a refusal.
+// ready, which it does exactly once. The answer is then a loan, or askAgain, or else a refusal.
 type waiter struct {
 	ready  chan struct{}
 	caller caller
@@ -26,10 +26,12 @@ type waiter struct {
 	ticket uint64
 
 	// The caller seldom reads and never writes the rest, which keeps it in the manager's CPU cache.
-	tenant  *tenant
-	since   alarm.Instant
-	link    list.Link[waiter]
-	refusal refusal
+	tenant    *tenant
+	since     alarm.Instant
+	link      list.Link[waiter]
+	refusal   refusal
+	askAgain  bool
+	timeoutAt alarm.Instant // when Config.AcquireTimeout runs out; 0 until it first joins a queue
 }
 
 // acquire serves w at once, or queues it, or refuses it.
@@ -43,7 +45,7 @@ func (t *tenant) acquire(w *waiter) {
 		w.refuse(refusedClosed)
 	case t.suspended:
 		w.refuse(refusedSuspended)
-	case m.cfg.FailFast && m.counts.In(fair.InUse)+m.counts.In(fair.Dialing) >= m.policy.Usable() && t.pending() > t.account.In(fair.Dialing):
+	case m.cfg.FailFast && !t.paused && m.counts.In(fair.InUse)+m.counts.In(fair.Dialing) >= m.policy.Usable() && t.pending() > t.account.In(fair.Dialing):
 		w.refuse(refusedExhausted)
 	default:
 		if m.sinks.any() {
@@ -64,6 +66,9 @@ func (t *tenant) enqueue(w *waiter) {
 		t.firstFit = w
 	}
 	w.tenant, w.since = t, m.now()
+	if w.timeoutAt == 0 {
+		w.timeoutAt = m.now() + m.cfg.AcquireTimeout
+	}
 	t.queue.PushBack(&w.link)
 	m.pending++
 	m.queues.update(t)
@@ -119,13 +124,24 @@ func (w *waiter) refuse(reason refusalReason) {
 	queuedUntil := m.now()
 	if reason == refusedDial {
 		queuedUntil = t.failures.triedAt
-	} else if reason != refusedClosed && reason != refusedSuspended {
+	} else if reason != refusedClosed && reason != refusedSuspended && !t.paused {
 		t.warnIfShutOut()
 	}
 	w.refusal = t.refusal(reason)
 	w.dequeue(queuedUntil)
 	t.counters.add(refusals+counter(reason), 1)
 	m.emit(event{kind: eventRefuse, tenant: t.identity, caller: w.caller, took: m.now() - w.since, refusal: w.refusal})
+	w.ready <- struct{}{}
+}
+
+// sendBack takes w out of its queue, and has it work out its address anew.
+func (w *waiter) sendBack() {
+	w.dequeue(w.tenant.manager.now())
+	w.answerAskAgain()
+}
+
+func (w *waiter) answerAskAgain() {
+	w.askAgain = true
 	w.ready <- struct{}{}
 }
 
@@ -156,12 +172,15 @@ func (m *manager) refuseEveryone(reason refusalReason) {
 // refuseOverdue refuses the callers of t who should wait no longer, and has t reviewed when the next will be one.
 func (t *tenant) refuseOverdue() {
 	m := t.manager
-	if m.cfg.FailFast {
+	if m.cfg.FailFast && !t.paused {
 		t.failFast()
 	}
 	for t.pending() > 0 {
 		w := t.queue.Front()
-		timeoutAt, shedAt := w.since+m.cfg.AcquireTimeout, t.overload.Observe(w.since, m.now())
+		timeoutAt, shedAt := w.timeoutAt, forever
+		if !t.paused {
+			shedAt = t.overload.Observe(w.since, m.now())
+		}
 		switch {
 		case t.failsAtOnce():
 			w.refuse(refusedDial)
@@ -171,7 +190,9 @@ func (t *tenant) refuseOverdue() {
 			w.refuse(refusedOverloaded)
 		default:
 			t.reviewBy(min(timeoutAt, shedAt))
-			t.watchForShutOut(w)
+			if !t.paused {
+				t.watchForShutOut(w)
+			}
 			return
 		}
 	}
@@ -182,7 +203,13 @@ func (t *tenant) failFast() {
 	m, account := t.manager, &t.account
 	switch {
 	case m.counts.In(fair.InUse) >= m.policy.Usable():
-		m.refuseEveryone(refusedExhausted)
+		for _, tenants := range m.queues.byLength[:m.queues.top] {
+			for other := range tenants.All {
+				if !other.paused {
+					other.refuseQueue(refusedExhausted)
+				}
+			}
+		}
 	case m.policy.AllInUse(account):
 		t.refuseQueue(refusedExhausted)
 	case t.pending() > 0 && account.Coming() == 0 && m.policy.AtHalf(account):

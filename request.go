@@ -27,7 +27,12 @@ type (
 )
 
 func (r acquireRequest[K]) apply(m *manager) {
-	r.call.index.find(m, &r.call.address).acquire(&r.call.waiter)
+	c := r.call
+	if c.address.checksResumes && c.address.resumes != m.inbox.resumes.Load() {
+		c.waiter.answerAskAgain()
+		return
+	}
+	c.index.find(m, &c.address).acquire(&c.waiter)
 }
 func (r leaveRequest) apply(*manager)     { r.waiter.leave() }
 func (r releaseRequest) apply(m *manager) { m.returned(r.slot, lend.Sound, nil) }
@@ -37,10 +42,11 @@ func (r rejectRequest) apply(m *manager)  { m.returned(r.slot, r.verdict, r.caus
 // Reports from the goroutines that dial, switch, check and close, and from the timer.
 type (
 	dialedRequest struct {
-		slot  *slot
-		conn  io.Closer
-		err   error
-		limit *lend.Place // which the dial has met, if any
+		slot    *slot
+		conn    io.Closer
+		err     error
+		limit   *lend.Place // which the dial has met, if any
+		refusal error       // see lend.Session
 	}
 	switchedRequest struct {
 		slot    *slot
@@ -65,7 +71,7 @@ func (r checkedRequest) apply(*manager)  { r.slot.checked(r) }
 func (r closedRequest) apply(*manager)   { r.slot.closed(r.err) }
 func (alarmRequest) apply(m *manager)    { m.clock.RingDue() }
 
-// Requests that change the running pool. Each is answered through its watch.
+// Requests that change the running pool. Those that have a watch are answered through it.
 type (
 	resizeRequest struct {
 		watch      *watch
@@ -81,11 +87,15 @@ type (
 		watch *watch
 		keys  map[any]bool
 	}
-	suspendRequest struct {
+	stopRequest struct {
 		watch    *watch
-		database string
+		stoppage stoppage
 	}
-	resumeRequest  struct{ database string }
+	resumeRequest                    struct{ stoppage stoppage }
+	moveMinimumRequest[K comparable] struct {
+		index   tenantIndex[K]
+		address address[K]
+	}
 	unwatchRequest struct {
 		watch *watch
 		err   error
@@ -96,10 +106,11 @@ func (r resizeRequest) apply(m *manager) { m.resize(r.watch, r.n, r.ceiling) }
 func (r minimumRequest[K]) apply(m *manager) {
 	r.index.find(m, &r.address).requestMinimum(r.watch, r.n)
 }
-func (r drainRequest) apply(m *manager)   { m.drain(r.watch, r.keys) }
-func (r suspendRequest) apply(m *manager) { m.suspend(r.watch, r.database) }
-func (r resumeRequest) apply(m *manager)  { m.resume(r.database) }
-func (r unwatchRequest) apply(m *manager) { m.watches.giveUp(r.watch, r.err) }
+func (r drainRequest) apply(m *manager)          { m.drain(r.watch, r.keys) }
+func (r moveMinimumRequest[K]) apply(m *manager) { r.index.find(m, &r.address).takeOverMinimum() }
+func (r stopRequest) apply(m *manager)           { m.beginStoppage(r.watch, r.stoppage) }
+func (r resumeRequest) apply(m *manager)         { m.endStoppage(r.stoppage) }
+func (r unwatchRequest) apply(m *manager)        { m.watches.giveUp(r.watch, r.err) }
 
 // Requests that look inside.
 type (
@@ -141,6 +152,7 @@ const burst = 1024
 // call always sees the effect of those that returned before it.
 type inbox struct {
 	requests chan request
+	resumes  atomic.Uint64 // how many pauses and suspensions have ended; only the manager adds to it
 	stopping atomic.Bool
 	stopped  chan struct{}
 }

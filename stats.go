@@ -64,7 +64,7 @@ type CloseCounts struct {
 	Broken      int64 // found dead
 	Discarded   int64 // given back unfit for reuse, or under Config.DiscardOnError
 	HoldTimeout int64 // Config.MaxHoldTime
-	Drained     int64 // Drain or Suspend
+	Drained     int64 // Drain, Suspend or Pause
 	Resized     int64 // the cap or a Share.Max was lowered
 	PoolClosed  int64 // Shutdown or Close
 }
@@ -75,7 +75,8 @@ type CloseCounts struct {
 type DetailsStats struct {
 	User, Database string
 	Stats
-	Group string // its [Share.Group]
+	Group  string // its [Share.Group]
+	Target string // as given to [WithTarget]
 }
 
 // Stats returns a snapshot that includes every call that has returned. It
@@ -93,18 +94,18 @@ func (p *ConnectionPool) Stats() Stats { return p.manager.Stats() }
 
 // StatsByDetails says who is using the pool, those with the most connections
 // and then the most waiting callers first. Details that differ only in their
-// password or group have an entry each. Shared sessions that are nobody's, after a
+// password, group or target have an entry each. Shared sessions that are nobody's, after a
 // switch was refused, are listed under the shared name. It takes time in proportion
 // to the number of entries.
 func (p *ConnectionPool) StatsByDetails() []DetailsStats {
 	reports, _ := ask(p.manager.inbox, (*manager).reportTenants)
 	all := make([]DetailsStats, len(reports))
 	for i, t := range reports {
-		all[i] = DetailsStats{User: t.details.Auth.User, Database: t.details.Database, Stats: t.stats, Group: t.group}
+		all[i] = DetailsStats{User: t.details.Auth.User, Database: t.details.Database, Stats: t.stats, Group: t.group, Target: t.placement.Target}
 	}
 	slices.SortFunc(all, func(a, b DetailsStats) int {
 		return cmp.Or(b.Open-a.Open, b.Pending-a.Pending,
-			cmp.Compare(a.Database, b.Database), cmp.Compare(a.User, b.User), cmp.Compare(a.Group, b.Group))
+			cmp.Compare(a.Database, b.Database), cmp.Compare(a.User, b.User), cmp.Compare(a.Group, b.Group), cmp.Compare(a.Target, b.Target))
 	})
 	return all
 }
@@ -112,13 +113,13 @@ func (p *ConnectionPool) StatsByDetails() []DetailsStats {
 // A tenantReport is a copy of what the manager knows of a tenant.
 type tenantReport struct {
 	identity
-	group       string
-	stats       Stats
-	share       fair.Share
-	longestWait time.Duration
-	suspended   bool
-	dialErr     error
-	retryIn     time.Duration
+	group             string
+	stats             Stats
+	share             fair.Share
+	longestWait       time.Duration
+	suspended, paused bool
+	dialErr           error
+	retryIn           time.Duration
 }
 
 func (m *manager) reportTenants() []tenantReport {
@@ -128,7 +129,7 @@ func (m *manager) reportTenants() []tenantReport {
 		limit := min(m.policy.Cap(), m.cfg.MaxPerDetails, share.Max)
 		r := tenantReport{
 			identity: t.identity, group: t.groupName(), share: share, stats: t.counters.stats(limit, t.pending(), &t.account.Counts),
-			suspended: t.suspended, dialErr: t.failures.last, retryIn: max(t.failures.retryAt-m.now(), 0),
+			suspended: t.suspended, paused: t.paused, dialErr: t.failures.last, retryIn: max(t.failures.retryAt-m.now(), 0),
 		}
 		if w := t.queue.Front(); w != nil {
 			r.longestWait = m.now() - w.since

@@ -28,7 +28,7 @@ type sharedDBKey struct {
 
 // sharedDBOf returns the shared database of a tenant, which it makes if need be. It is nil if the tenant shares none.
 func (m *manager) sharedDBOf(id identity) *sharedDB {
-	if id.placement.SharedDatabase == "" {
+	if id.placement.SharedDatabase == "" || id.placement.Migration {
 		return nil
 	}
 	key := sharedDBKey{id.details.Auth, id.placement}
@@ -102,6 +102,9 @@ func (s *slot) switchTo(t *tenant) {
 				return errors.Join(err, ctx.Err())
 			}
 		}
+		if id.placement.FreeSwitch {
+			return nil
+		}
 		return s.session.Switch(lend.WithPlacement(ctx, id.placement), id.details.Database)
 	}, func(err error) request {
 		r := switchedRequest{slot: s, err: err}
@@ -138,9 +141,7 @@ func (s *slot) switched(r switchedRequest) {
 	case r.err == nil:
 		t.failures.clear()
 	case r.outcome == switchRefused:
-		s.recordFailure(r.err, nil)
-		unowned := t.sharedDB.unownedTenant()
-		s.changeTenant(unowned, func() { m.policy.Rebook(&s.booking, &unowned.account, fair.Switching) })
+		s.disown(r.err)
 	default:
 		s.closeAfterFailedSwitch(r)
 		return
@@ -149,6 +150,13 @@ func (s *slot) switched(r switchedRequest) {
 	s.soundAt = m.now()
 	s.offer()
 	m.watches.answerThoseMet()
+}
+
+// disown takes s from its tenant, whose scope the server has refused, and keeps it for the others of its database.
+func (s *slot) disown(refusal error) {
+	s.recordFailure(refusal, nil)
+	unowned, state := s.tenant.sharedDB.unownedTenant(), s.state()
+	s.changeTenant(unowned, func() { unowned.manager.policy.Rebook(&s.booking, &unowned.account, state) })
 }
 
 func (s *slot) closeAfterFailedSwitch(r switchedRequest) {

@@ -31,6 +31,7 @@ type tenant struct {
 
 	failures  dialFailures
 	suspended bool
+	paused    bool // its callers wait, but the policy does not hear of them
 	// Until then its idle connections are not offered to others, because one of its closes hangs.
 	slowToCloseUntil alarm.Instant
 
@@ -67,7 +68,7 @@ func (m *manager) newTenant(id identity, hash uint64, g *group) *tenant {
 	}
 	t.account.Record = t
 	m.policy.OpenTenant(&t.account, hash, groupAccount, dbAccount)
-	t.suspended = t.isUnder(m.suspended)
+	t.followStoppages()
 	m.tenants.PushBack(&t.allLink)
 	return t
 }
@@ -123,6 +124,9 @@ func (t *tenant) review() {
 	demand := fair.Demand{Callers: t.pending(), Awaited: t.awaited, Minimum: t.minimum, MayDial: !backingOff && !t.suspended}
 	if w := t.queue.Front(); w != nil {
 		demand.FirstCall = w.since
+	}
+	if t.paused {
+		demand = fair.Demand{}
 	}
 	t.reviewBy(m.policy.Update(&t.account, demand))
 	t.changedLink.Remove()

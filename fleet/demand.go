@@ -35,7 +35,7 @@ type look struct {
 }
 
 // A tenant is what needs a connection of its own. Tenants that share a database are one.
-type tenant struct{ user, database, group string }
+type tenant struct{ user, database, group, target string }
 
 type usage struct {
 	acquires         int64
@@ -107,7 +107,10 @@ func (d *demand) look(stats connectionpool.Stats, tenants []inside.Tenant, now t
 func merge(all []inside.Tenant) map[tenant]connectionpool.Stats {
 	merged := make(map[tenant]connectionpool.Stats, len(all))
 	for _, d := range all {
-		name := tenant{d.User, cmp.Or(d.SharedDatabase, d.Database), d.Group}
+		if d.Paused {
+			d.Pending, d.QueueTime = 0, 0 // more connections would not help
+		}
+		name := tenant{d.User, cmp.Or(d.SharedDatabase, d.Database), d.Group, d.Target}
 		s := merged[name]
 		merged[name] = connectionpool.Stats{
 			MaxConnections: s.MaxConnections + d.Limit, Open: s.Open + d.Open(), InUse: s.InUse + d.InUse,

@@ -81,8 +81,8 @@ func TestAListenerAndALostControlSession(t *testing.T) {
 
 func TestQuietScopedTenantsClaimWhatTheyUse(t *testing.T) {
 	simulate(t, 30, func(t *testing.T, w *world) {
-		w.Locator = lend.NewLocator(func(context.Context, cp.Details) (lend.Placement, error) {
-			return lend.Placement{SharedDatabase: "shared"}, nil
+		w.Locator = lend.NewLocator(func(context.Context, cp.Details, bool) (lend.Placement, lend.CallScope, error) {
+			return lend.Placement{SharedDatabase: "shared"}, nil, nil
 		})
 		r, calls := w.join(30), 0
 		r.loadOf(1, time.Millisecond, 9*time.Millisecond, func() string {

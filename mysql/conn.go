@@ -17,7 +17,6 @@ import (
 	"github.com/connectionpool/connectionpool/internal/dialkit"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
-	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
 type conn struct {
@@ -31,9 +30,9 @@ type conn struct {
 	end  context.CancelFunc
 	kill func()
 
-	working      bool // a statement or a transaction has begun since the connection was last found sound
-	inTx         bool // of BeginTx
-	wrote        bool // without autocommit, since the last transaction ended
+	working      bool   // a statement or a transaction has begun since the connection was last found sound
+	inTx         bool   // of BeginTx
+	writes       string // without autocommit, its writeCounts when the loan began
 	refusedWrite bool
 	homeless     bool        // its database has been dropped under it
 	seen         *inspection // since the last statement, or nil
@@ -70,6 +69,9 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 	}
 	limit, _ := strconv.Atoi(row[3])
 	c.statementLimit, c.wanted = max(limit, 1), modeOf(row[4:])
+	if err := c.noteWrites(ctx); err != nil {
+		return nil, err
+	}
 	c.life, c.end = context.WithCancel(context.Background())
 	c.kill = sync.OnceFunc(session{dialer: d, details: details, config: config, id: row[0], server: row[1], opened: time.Now()}.kill)
 	return c, nil
@@ -94,12 +96,11 @@ func queryRow(ctx context.Context, raw driver.QueryerContext, query string) ([]s
 	return row, nil
 }
 
-func (c *conn) ran(query string, err error) {
+func (c *conn) ran(err error) {
 	const optionPrevents, readOnlyTransaction, readOnlyMode = 1290, 1792, 1836
 	c.working, c.seen = true, nil
 	if !c.wanted.autocommit { // so any statement may begin a transaction
 		c.Suspect = true
-		c.wrote = c.wrote || !sqltext.StartsWith(query, "SELECT", "SHOW")
 	}
 	if err == nil {
 		return
@@ -153,7 +154,7 @@ func (t tx) end(ctx context.Context, statement string) error {
 	c := t.conn
 	err := c.Run(ctx, statement)
 	if c.inTx, c.seen = false, nil; err != nil {
-		c.ran(statement, err)
+		c.ran(err)
 		c.Suspect = true
 	}
 	if errors.Is(err, driver.ErrBadConn) {

@@ -25,6 +25,7 @@ import (
 
 // A Dialer is a [connectionpool.Dialer] for MySQL and MariaDB.
 type Dialer struct {
+	details             connectionpool.Details
 	router              dialkit.Router[*mysql.Config]
 	beforeConnect       func(context.Context, connectionpool.Details, *mysql.Config) error
 	afterConnect, reset dialkit.Hook
@@ -34,18 +35,25 @@ type Dialer struct {
 // go-sql-driver/mysql accepts, such as "tcp(db.example.com:3306)/?parseTime=true".
 //
 // The user, password and database always come from the details of a dial, never
-// from dsn. A client certificate in its TLS settings is shown for every tenant.
+// from dsn: see [Dialer.Details]. A client certificate in its TLS settings is shown for every tenant.
 func NewDialer(dsn string, opts ...Option) (*Dialer, error) {
 	base, err := parse(dsn)
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", err)
 	}
-	d := &Dialer{router: dialkit.Router[*mysql.Config]{Base: base.Clone, Parse: parse, CheckName: checkName}}
+	d := &Dialer{
+		details: connectionpool.Details{Auth: connectionpool.Auth{User: base.User, Password: base.Passwd}, Database: base.DBName},
+		router:  dialkit.Router[*mysql.Config]{Base: base.Clone, Parse: parse, CheckName: checkName, HasLogin: base.User != ""},
+	}
 	for _, opt := range opts {
 		opt(d)
 	}
 	return d, nil
 }
+
+// Details returns the login and the database in the dialer's connection string. The pool
+// uses them only for calls that pass them.
+func (d *Dialer) Details() connectionpool.Details { return d.details }
 
 func parse(dsn string) (*mysql.Config, error) {
 	dsn = dialkit.Unquote(dsn)
@@ -60,12 +68,11 @@ func parse(dsn string) (*mysql.Config, error) {
 	if err != nil {
 		return nil, fmt.Errorf("malformed connection string: %w", err)
 	}
-	config.User, config.Passwd, config.DBName = "", "", ""
 	return config, nil
 }
 
 // Dial opens a connection. If the server has no room for it, the error matches
-// [connectionpool.ErrServerFull].
+// [connectionpool.ErrServerFull], and if it has no such database, [connectionpool.ErrUnknownTenant].
 func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
 	config, err := d.config(ctx, details)
 	if err != nil {
@@ -114,9 +121,12 @@ func connect(ctx context.Context, config *mysql.Config) (dialkit.DriverConn, err
 	if err != nil {
 		return nil, err
 	}
+	const unknownDatabase = 1049
 	raw, err := connector.Connect(ctx)
 	if limit, met := limitMet(err, placeOf(config)); met {
 		return nil, dialkit.Full(limit, err)
+	} else if errorNumber(err) == unknownDatabase {
+		return nil, dialkit.Unknown(err)
 	} else if err != nil {
 		return nil, err
 	}

@@ -273,3 +273,39 @@ func TestBeforeConnectCannotChangeTheLogin(t *testing.T) {
 	assert.Equal(t, p.Auth.User+"@%|"+p.Database, p.Text("SELECT CONCAT(CURRENT_USER(), '|', DATABASE())"))
 	assert.EqualValues(t, 1, dials.Load())
 }
+
+func TestFaultConstraintsComeBackOn(t *testing.T) {
+	for _, on := range []string{"SET FOREIGN_KEY_CHECKS=1, UNIQUE_CHECKS=1", "/*!40014 SET FOREIGN_KEY_CHECKS=1 */", "CALL checks_on()"} {
+		_, p := open(t, "", 1)
+		p.Do("CREATE PROCEDURE checks_on() SET foreign_key_checks = 1")
+		dialertest.ConstraintsComeBackOn(t, p, "SET FOREIGN_KEY_CHECKS=0", on)
+	}
+}
+
+func TestFaultTablesAreUnlockedAfterARollback(t *testing.T) {
+	_, p := open(t, "", 1)
+	p.Do("CREATE TABLE locked (n int)", "CREATE TABLE other (n int)")
+	tx, err := p.Begin(t.Context(), p.Auth, p.Database, nil)
+	require.NoError(t, err)
+	must(t, tx, "LOCK TABLES locked WRITE")
+	require.NoError(t, tx.Rollback())
+	assert.Equal(t, "0", p.Text("SELECT count(*) FROM other"))
+}
+
+func TestFaultServerSaysWhetherAStatementWrote(t *testing.T) {
+	server, p := open(t, "?autocommit=0", 1)
+	p.Do("CREATE TABLE t (n int)")
+	assert.Equal(t, "0", p.Text("WITH all_rows AS (SELECT n FROM t) SELECT count(*) FROM all_rows"))
+	admin(t, server, "CREATE FUNCTION "+p.Database+".writes() RETURNS int DETERMINISTIC BEGIN INSERT INTO t VALUES (1); RETURN 1; END")
+	require.ErrorContains(t, p.Try(t.Context(), "SELECT writes()"), "use Begin")
+}
+
+func TestFaultLockIsFreedWhenItsUnlockComesTooLate(t *testing.T) {
+	_, p := open(t, "", 1)
+	conn := p.Hold()
+	must(t, conn, "SELECT GET_LOCK(DATABASE(), 0)")
+	_, err := conn.ExecContext(dialertest.Within(t, 0), "SELECT RELEASE_LOCK(DATABASE())")
+	require.ErrorIs(t, err, context.DeadlineExceeded)
+	require.NoError(t, conn.Close())
+	dialertest.Eventually(t, "it is free", func() bool { return p.Text("SELECT IS_FREE_LOCK(DATABASE())") == "1" })
+}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"io"
 
 	"github.com/connectionpool/connectionpool/internal/dialkit"
@@ -65,7 +66,39 @@ func (c *conn) InTx(ctx context.Context) bool {
 	if c.wanted.autocommit {
 		return seen.inTx || !seen.autocommit
 	}
-	return seen.inTx && c.wrote
+	if !seen.inTx {
+		return false
+	}
+	writes, err := c.writeCounts(ctx)
+	return err == nil && writes != c.writes
+}
+
+// writeCounts returns the server's counts of the session's statements that write or begin a
+// transaction. They include those that triggers and routines run.
+func (c *conn) writeCounts(ctx context.Context) (string, error) {
+	rows, err := c.DriverConn.QueryContext(ctx, `SHOW SESSION STATUS WHERE Variable_name IN ('Com_insert', 'Com_insert_select',
+		'Com_update', 'Com_update_multi', 'Com_delete', 'Com_delete_multi', 'Com_replace', 'Com_replace_select', 'Com_load',
+		'Com_begin', 'Com_savepoint', 'Com_xa_start')`, nil)
+	if err != nil {
+		return "", err
+	}
+	defer rows.Close()
+	var counts []byte
+	for row := make([]driver.Value, 2); ; counts = fmt.Appendf(counts, "%s ", row[1]) {
+		if err := rows.Next(row); errors.Is(err, io.EOF) {
+			return string(counts), nil
+		} else if err != nil {
+			return "", err
+		}
+	}
+}
+
+// noteWrites precedes each loan of a session that has no autocommit.
+func (c *conn) noteWrites(ctx context.Context) (err error) {
+	if !c.wanted.autocommit {
+		c.writes, err = c.writeCounts(ctx)
+	}
+	return err
 }
 
 func (c *conn) Condition() sqlbridge.Condition {
@@ -83,15 +116,21 @@ func (c *conn) Tidy(ctx context.Context) error {
 		}
 	}
 	err := c.Clear(ctx)
-	c.Suspect, c.working, c.wrote, c.refusedWrite, c.seen = false, err != nil, false, false, nil
+	if err == nil {
+		err = c.noteWrites(ctx)
+	}
+	c.Suspect, c.working, c.refusedWrite, c.seen = false, err != nil, false, nil
 	return err
 }
 
-// restore rolls back what a borrower left open. Any other change costs the connection.
+// restore rolls back and unlocks what a borrower left open. Any other change costs the connection.
 func (c *conn) restore(ctx context.Context) error {
 	seen, err := c.inspect(ctx)
 	if err == nil && seen.inTx {
 		err = c.Run(ctx, rollbackSQL)
+	}
+	if err == nil {
+		err = c.Run(ctx, "UNLOCK TABLES") // which a rollback does not do
 	}
 	// With its database gone, this session is the only one that can create it again.
 	c.homeless = err == nil && seen.database == ""
@@ -120,7 +159,11 @@ func (c *conn) Prime(ctx context.Context) (reinterpreted bool, err error) {
 	if !c.Conn.NeedsPrime() {
 		return false, nil
 	}
-	return c.Conn.Prime(ctx)
+	reinterpreted, err = c.Conn.Prime(ctx)
+	if err == nil {
+		err = c.noteWrites(ctx)
+	}
+	return reinterpreted, err
 }
 
 func (c *conn) checkStillDropped(ctx context.Context) error {

@@ -260,3 +260,19 @@ func TestKilledIdleConnectionsFailNoCall(t *testing.T) {
 	dialertest.Eventually(t, "they die", func() bool { return server.Sessions(t, p.Auth.User, "%") == 0 })
 	p.Do("SELECT 1")
 }
+
+func TestDetailsAndUnknownTenant(t *testing.T) {
+	server := shared.Get(t)
+	d := server.Tenant(t)
+	dsn, err := testdb.MySQLDSN(server.DSN(), d)
+	require.NoError(t, err)
+	dialer, err := mysql.NewDialer(dsn)
+	require.NoError(t, err)
+	require.Equal(t, d, dialer.Details())
+	p := dialertest.Open(t, d, 1, dialer)
+	require.ErrorContains(t, p.As(cp.Details{Database: d.Database}).Try(t.Context(), "SELECT 1"), "Details")
+	admin(t, server, "DROP DATABASE "+d.Database)
+	err = p.Try(t.Context(), "SELECT 1")
+	require.ErrorIs(t, err, cp.ErrUnknownTenant)
+	assert.Equal(t, 1049, number(err))
+}

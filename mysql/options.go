@@ -30,6 +30,9 @@ type Route struct {
 }
 
 // WithRoute has route choose the server and the database for each dial.
+//
+// It may decide by the details and by [connectionpool.Target], but by nothing else in the context:
+// the connection outlives the call that dialed it, and is lent to any call with the same details and target.
 func WithRoute(route func(ctx context.Context, d connectionpool.Details) (Route, error)) Option {
 	return func(d *Dialer) {
 		if d.router.Route = nil; route != nil {

@@ -45,6 +45,7 @@ type (
 		User     string `json:"user"`
 		Database string `json:"database"`
 		Group    string `json:"group,omitempty"`
+		Target string `json:"target,omitempty"`
 	}
 	tenant struct {
 		name
@@ -61,6 +62,7 @@ type (
 		Pending int     `json:"pending"`
 		Longest seconds `json:"longest_wait"`
 		Open    int     `json:"open"`
+		Paused bool `json:"paused,omitempty"`
 	}
 	party struct {
 		name        // only the group, if it is one
@@ -133,13 +135,13 @@ func look(p *connectionpool.ConnectionPool) report {
 		holders []holder
 	)
 	for _, t := range all {
-		who, has := nameOf(t.User, t.Database, t.Group), slots{t.InUse, t.Idle, t.Dialing, t.Checking, t.Closing}
+		who, has := nameOf(t.User, t.Database, t.Group, t.Target), slots{t.InUse, t.Idle, t.Dialing, t.Checking, t.Closing}
 		r.slots, r.Pending = r.plus(has), r.Pending+t.Pending
 		if has.Open() > 0 {
 			tenants = append(tenants, tenant{who, has})
 		}
 		if t.Pending > 0 {
-			waiters = append(waiters, waiter{who, t.Pending, seconds(t.LongestWait.Seconds()), has.Open()})
+			waiters = append(waiters, waiter{who, t.Pending, seconds(t.LongestWait.Seconds()), has.Open(), t.Paused})
 		}
 		if t.DialErr != nil {
 			failing = append(failing, failure{who, clip(t.DialErr.Error(), longestText), seconds(t.RetryIn.Seconds()), t.Pending})
@@ -147,7 +149,7 @@ func look(p *connectionpool.ConnectionPool) report {
 	}
 	for _, h := range p.Holders() {
 		holders = append(holders,
-			holder{nameOf(h.User, h.Database, h.Group), seconds(h.Held.Seconds()), clip(h.RequestID, longestName), clip(h.CallSite, longestText)})
+			holder{nameOf(h.User, h.Database, h.Group, h.Target), seconds(h.Held.Seconds()), clip(h.RequestID, longestName), clip(h.CallSite, longestText)})
 	}
 
 	r.Free = max(r.Cap-r.Open(), 0)
@@ -171,9 +173,9 @@ func look(p *connectionpool.ConnectionPool) report {
 func shares(all []inside.Tenant) table[party] {
 	parties := make(map[name]party)
 	for _, t := range all {
-		who := nameOf("", "", t.Group)
+		who := nameOf("", "", t.Group, "")
 		if t.Group == "" {
-			who = nameOf(t.User, t.Database, "")
+			who = nameOf(t.User, t.Database, "", t.Target)
 		}
 		if t.Group != "" || t.Weight > 1 || t.Max > 0 {
 			p := parties[who]
@@ -187,7 +189,7 @@ func shares(all []inside.Tenant) table[party] {
 func top[Row interface{ who() name }](rows []Row, order func(a, b Row) int) table[Row] {
 	slices.SortFunc(rows, func(a, b Row) int {
 		m, n := a.who(), b.who()
-		return cmp.Or(order(a, b), cmp.Compare(m.Database, n.Database), cmp.Compare(m.User, n.User), cmp.Compare(m.Group, n.Group))
+		return cmp.Or(order(a, b), cmp.Compare(m.Database, n.Database), cmp.Compare(m.User, n.User), cmp.Compare(m.Group, n.Group), cmp.Compare(m.Target, n.Target))
 	})
 	shown := min(len(rows), mostRows)
 	return table[Row]{append([]Row{}, rows[:shown]...), len(rows) - shown}
@@ -195,8 +197,8 @@ func top[Row interface{ who() name }](rows []Row, order func(a, b Row) int) tabl
 
 func (n name) who() name { return n }
 
-func nameOf(user, database, group string) name {
-	return name{clip(user, longestName), clip(database, longestName), clip(group, longestName)}
+func nameOf(user, database, group, target string) name {
+	return name{clip(user, longestName), clip(database, longestName), clip(group, longestName), clip(target, longestName)}
 }
 
 func clip(text string, limit int) string {

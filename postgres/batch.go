@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -27,9 +28,15 @@ type batch struct {
 // sendBatch sends b inside a transaction, or for a loan of its own if that is nil.
 func (l *loan) sendBatch(ctx context.Context, b *pgx.Batch, in *tx) pgx.BatchResults {
 	results := &batch{loan: l, ctx: ctx, owner: in == nil}
-	if err := l.send(ctx, "", func() error {
-		for _, queued := range b.QueuedQueries {
-			l.conn.note(queued.SQL)
+	if err := l.send(ctx, func() error {
+		// A callback would see the wire's stand-in for the context's error, so its timeout is left to pgx.
+		if slices.ContainsFunc(b.QueuedQueries, func(q *pgx.QueuedQuery) bool { return q.Fn != nil }) {
+			l.conn.wire.SpareSession(false)
+		}
+		if l.conn.bypassesWire && len(b.QueuedQueries) > 0 {
+			if err := l.conn.wire.SendPrelude(); err != nil {
+				return err
+			}
 		}
 		if in != nil {
 			results.BatchResults = in.Tx.SendBatch(ctx, b)
@@ -91,7 +98,8 @@ func (b *batch) Close() error {
 	inTx := false
 	b.err = b.next(func() error {
 		err := b.BatchResults.Close()
-		if inTx = b.loan.conn.MaybeInTx(); err == nil && b.owner && b.tx == nil {
+		inTx = b.loan.conn.MaybeInTx()
+		if err == nil && b.owner && b.tx == nil {
 			return b.loan.leftOpen()
 		}
 		return err

@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"database/sql/driver"
+	"fmt"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -14,125 +15,196 @@ import (
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/pgwire"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
-	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
-// A conn is pgx's connection for database/sql, with a wire under it. This file has
-// its statements, and keeper.go what happens between its borrowers.
+// A conn is pgx's connection for database/sql, with a wire under it. This file has its
+// statements, and keeper.go what happens between its borrowers. One goroutine uses it at a
+// time, which the bridge's lock sees to.
 type conn struct {
 	*stdlib.Conn
-	pgx    *pgx.Conn
-	pg     *pgconn.PgConn
-	wire   *pgwire.Wire
-	dialer *Dialer
-	place  lend.Place
-	opened time.Time
+	pgx          *pgx.Conn
+	pg           *pgconn.PgConn
+	wire         *pgwire.Wire
+	dialer       *Dialer
+	place        lend.Place
+	opened       time.Time
+	pooled       bool // it leads to a pooler, such as PgBouncer
+	bypassesWire bool // pgx writes a batch straight to the socket
 
 	details connectionpool.Details
-	scope   *scope              // nil if it has none
-	visited map[uint64]struct{} // the schemas that it has been in, by hash
+	// At most one of these two is set.
+	session       *sessionScope
+	transactions  *transactionScope
+	canSwitch     bool
+	refusal       error               // why its scope could not be set; it then runs nothing until it is switched
+	authorization string              // its session_authorization when it was dialed
+	visited       map[uint64]struct{} // the schemas that it has been in, by hash
+	safeRoles     map[string]bool     // see checkRole
 
 	replica       bool // it was read-only from the start
 	readOnlyMeant bool // or its scope or hook made it so
 	returned      time.Time
-	dirty         bool                      // under WithSessionReset, it has not been cleared since its hook ran
-	generation    int                       // advances when pgx forgets its prepared statements
+	hookRan       bool // since the session was last cleared
+	needsHook     bool // it has been discarded since the hook last ran
+	generation    int  // advances when pgx forgets its prepared statements
+	lastCalls     lastCalls
+	copyTypes     map[string]string         // see checkCopyTypes
 	fields        []pgconn.FieldDescription // see keepFields
 
-	// What a borrower has done.
+	// What the present borrower has done.
 	exposed      bool // got at pgx's own connection
-	strayed      bool // may have left its scope
+	timedOut     bool // met the end of a context, so it may not have freed what it holds
 	refusedWrite bool
 	pinging      bool // nothing since a ping
 
-	// What is owed to the server before the next statement.
+	// What must be done before the next statement.
 	rollback   bool
 	deallocate []string
-	stalePlans bool
+	stale      bool // see stale.go
 }
 
 func (c *conn) Traits() sqlbridge.Traits {
 	traits := sqlbridge.Traits{
-		Keeper: c, Interrupt: c.wire.Interrupt, InterruptIsSure: true, Sever: c.wire.Sever, Explain: c.wire.Explain, Place: c.place,
+		Keeper: c, Interrupt: c.wire.Interrupt, InterruptIsSure: true, Sever: c.wire.Sever, Explain: c.explain, Place: c.place,
+		StartLoan: c.startLoan, Refusal: c.refusal,
 	}
-	if c.scope != nil && c.scope.shared {
+	if c.canSwitch {
 		traits.Switch = c.switchTo
 	}
 	return traits
 }
 
-func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }
-func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSession(ctx, c) }
+func (c *conn) IsValid() bool { return dialkit.IsValid(c) }
+
+func (c *conn) ResetSession(ctx context.Context) error {
+	c.startLoan(nil)
+	return dialkit.ResetSession(ctx, c)
+}
 
 func (c *conn) Close() error {
 	c.wire.Close(c.pinging)
 	return nil
 }
 
-// Unwrap leaves timeouts to pgx for the rest of the loan, since its errors will go unseen.
+// Unwrap returns pgx's connection, or nil under WithTransactionScope.
 func (c *conn) Unwrap() driver.Conn {
-	_ = c.enter(context.Background(), "") // if this fails, so will whatever comes next
-	c.exposed, c.strayed = true, c.scope != nil
-	c.wire.SetGentle(false)
+	if c.transactions != nil || c.expose() != nil {
+		return nil
+	}
 	return c.Conn
 }
 
+// expose readies the session for calls that the pool will not see. Their errors go unseen too,
+// so timeouts are left to pgx for the rest of the loan.
+func (c *conn) expose() error {
+	ctx, cancel := context.WithTimeout(context.Background(), exposeTimeout)
+	defer cancel()
+	err := c.enter(ctx)
+	c.exposed = true
+	c.wire.SpareSession(false)
+	// pgx's own connection can write past the wire, so the prelude cannot wait for its first request.
+	if err == nil && c.session != nil && len(c.wire.Plan().Prelude) > 0 {
+		err = c.explain(c.pg.Ping(ctx))
+	}
+	return err
+}
+
+// exposeTimeout bounds what expose asks of the server, since its callers have no context.
+const exposeTimeout = 10 * time.Second
+
 // noteServerError sees every error that the server sends, by whatever route.
 func (c *conn) noteServerError(err *pgconn.PgError) {
-	const readOnlyTransaction, notSupported = "25006", "0A000"
+	const readOnlyTransaction = "25006"
 	c.refusedWrite = c.refusedWrite || err.Code == readOnlyTransaction
-	// "cached plan must not change result type", which may be translated.
-	c.stalePlans = c.stalePlans || err.Code == notSupported && err.Routine == "RevalidateCachedQuery"
+	c.stale = c.stale || mayBeStale(err) && !c.wire.StepFailed
 }
 
 // enter precedes each statement of a borrower's.
-func (c *conn) enter(ctx context.Context, query string) error {
-	if c.owes() || c.stalePlans {
-		if err := c.payDebts(ctx); err != nil {
+func (c *conn) enter(ctx context.Context) error {
+	if c.transactions != nil && c.transactions.loan == nil {
+		if err := c.findScope(ctx); err != nil {
 			return err
 		}
 	}
+	if c.refusal != nil {
+		return c.refusal
+	}
+	return c.enterForPing(ctx)
+}
+
+// enterForPing is the part of enter that does not need a loan, since the pool pings between loans too.
+func (c *conn) enterForPing(ctx context.Context) (err error) {
+	if c.hasBacklog() || c.stale {
+		err = c.catchUp(ctx)
+	}
+	if t := c.transactions; err == nil && t != nil && t.loan != nil && c.dialer.requireRowSecurity {
+		err = c.checkRole(ctx, t.loan.role)
+	}
+	if err != nil {
+		return c.explain(err)
+	}
 	c.pinging = false
-	c.note(query)
-	c.wire.SetGentle(!c.exposed)
+	// Behind a pooler a cancel does nothing to a statement that is queued there, so only closing stops it.
+	c.wire.SpareSession(!c.exposed && !c.pooled)
 	return nil
 }
 
-func (c *conn) note(query string) {
-	c.strayed = c.strayed || c.scope != nil && sqltext.MayChangeSettings(query)
+// explain returns the error of a statement as its caller must see it, and notes what it says of the session.
+func (c *conn) explain(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case c.wire.Recovering():
+		c.timedOut = true
+		return c.wire.Explain(err)
+	case c.pg.IsClosed():
+		return err
+	}
+	c.noteClientError(err)
+	if t := c.transactions; t != nil && t.loan != nil {
+		if limit := explainLimit(err); limit != err || !c.wire.StepFailed { //nolint:errorlint // whether it was wrapped
+			return limit
+		}
+		return fmt.Errorf("postgres: %w", t.loan.explain(err))
+	}
+	if c.session != nil && c.wire.StepFailed {
+		return fmt.Errorf("postgres: %w", c.session.explain(err))
+	}
+	return err
 }
 
-// sent returns the error of a statement as database/sql must see it. pgx's adapter
-// calls a connection bad if nothing was sent, even if only the context had ended.
+// sent is explain, for database/sql. pgx's adapter calls a connection bad if nothing was sent,
+// even if only the context had ended.
 func (c *conn) sent(ctx context.Context, err error) error {
 	if err == driver.ErrBadConn && ctx.Err() != nil && !c.pg.IsClosed() { //nolint:errorlint // the adapter returns it bare
+		c.timedOut = true
 		return ctx.Err()
 	}
-	return c.wire.Explain(err)
+	return c.explain(err)
 }
 
 func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	if err := c.enter(ctx, query); err != nil {
+	if err := c.enter(ctx); err != nil {
 		return nil, err
 	}
-	result, err := c.Conn.ExecContext(ctx, query, args)
+	result, err := c.Conn.ExecContext(ctx, query, c.transactions.withModeValue(args))
 	return result, c.sent(ctx, err)
 }
 
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	if err := c.enter(ctx, query); err != nil {
+	if err := c.enter(ctx); err != nil {
 		return nil, err
 	}
-	rows, err := c.Conn.QueryContext(ctx, query, args)
+	rows, err := c.Conn.QueryContext(ctx, query, c.transactions.withModeValue(args))
 	return rows, c.sent(ctx, err)
 }
 
 func (c *conn) Ping(ctx context.Context) error {
-	if err := c.enter(ctx, ""); err != nil {
+	if err := c.enterForPing(ctx); err != nil {
 		return err
 	}
 	c.pinging = c.pg.TxStatus() == 'I'
-	err := c.wire.Explain(c.pg.Ping(ctx))
+	err := c.explain(c.pg.Ping(ctx))
 	if err != nil && c.pg.IsClosed() {
 		return driver.ErrBadConn
 	}
@@ -140,15 +212,19 @@ func (c *conn) Ping(ctx context.Context) error {
 }
 
 func (c *conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	if err := c.enter(ctx, ""); err != nil {
+	if err := c.enter(ctx); err != nil {
 		return nil, err
 	}
 	if c.pg.IsClosed() {
 		return nil, driver.ErrBadConn
 	}
-	description, err := c.pgx.Prepare(ctx, query, query)
+	name := query
+	if c.transactions != nil {
+		name = "" // it runs as any other text, in the mode that its call's scope allows
+	}
+	description, err := c.pgx.Prepare(ctx, name, query)
 	if err != nil {
-		return nil, c.wire.Explain(err)
+		return nil, c.explain(err)
 	}
 	return &stmt{conn: c, query: query, inputs: len(description.ParamOIDs), generation: c.generation}, nil
 }
@@ -178,15 +254,16 @@ func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driv
 
 func (s *stmt) Close() error {
 	c := s.conn
-	if s.generation != c.generation {
+	if s.generation != c.generation || c.transactions != nil {
 		return nil
 	}
-	if c.deallocate = append(c.deallocate, s.query); c.wire.Recovering() {
+	c.deallocate = append(c.deallocate, s.query)
+	if c.wire.Recovering() {
 		return nil // its caller is out of time
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), dialkit.ErrandTimeout)
 	defer cancel()
-	return c.payDebts(ctx)
+	return c.catchUp(ctx)
 }
 
 func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
@@ -194,16 +271,17 @@ func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 		return nil, err
 	}
 	if _, err := c.Conn.BeginTx(ctx, opts); err != nil {
-		return nil, c.wire.Explain(err)
+		return nil, c.explain(err)
 	}
 	return sqlTx{ctx, c}, nil
 }
 
 // enterBegin keeps a context that has ended from pgx, which would close the connection.
 func (c *conn) enterBegin(ctx context.Context) error {
-	if err := c.enter(ctx, ""); err != nil {
+	if err := c.enter(ctx); err != nil {
 		return err
 	}
+	c.timedOut = c.timedOut || ctx.Err() != nil
 	return ctx.Err()
 }
 
@@ -228,7 +306,7 @@ func (t sqlTx) Commit() error {
 func (c *conn) commit(ctx context.Context, send func(context.Context) error) error {
 	err := c.enterBegin(ctx)
 	if err == nil {
-		err = c.wire.Explain(send(ctx))
+		err = c.explain(send(ctx))
 	}
 	c.rollback = err != nil && (c.wire.Recovering() || c.pg.TxStatus() != 'I')
 	return err
@@ -237,11 +315,13 @@ func (c *conn) commit(ctx context.Context, send func(context.Context) error) err
 // rollBack leaves the work for later if its caller is out of time. Nothing can
 // run in the session before it.
 func (c *conn) rollBack(ctx context.Context) (err error) {
-	if c.rollback = true; ctx.Err() != nil || c.wire.Recovering() {
+	c.rollback = true
+	if ctx.Err() != nil || c.wire.Recovering() {
+		c.timedOut = true
 		return nil
 	}
-	c.wire.SetGentle(!c.exposed)
+	c.wire.SpareSession(!c.exposed && !c.pooled)
 	_, err = c.pgx.Exec(ctx, "rollback")
 	c.rollback = err != nil
-	return c.wire.Explain(err)
+	return c.explain(err)
 }

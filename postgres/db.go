@@ -21,12 +21,17 @@ import (
 // Rows, a row, a batch and a transaction give their connection back when they
 // end. Used after that, they return pgx's errors, and their Conn is nil.
 //
-// It differs from pgxpool in two ways. A statement that leaves a transaction
-// open, as a bare BEGIN does, fails. And the deadline of the context given to
-// Begin bounds the whole transaction; merely cancelling that context does not.
+// It differs from pgxpool in these ways:
+//   - A statement that leaves a transaction open, as a bare BEGIN does, fails.
+//   - The deadline of the context given to Begin bounds the whole transaction. Merely
+//     cancelling that context does not.
+//   - A panic in Scan becomes an error.
+//   - Rows end soon after their context does, even those that have arrived already.
 type DB struct {
 	pool    inside.Pool // nil if there is none
 	details connectionpool.Details
+	// tenant takes the place of details, unless it is nil. The pointer keeps a DB comparable.
+	tenant *func(context.Context) (connectionpool.Details, error)
 }
 
 // NewDB returns a view of p for one tenant. It holds nothing, and needs no Close.
@@ -40,6 +45,22 @@ func NewDB(p *connectionpool.ConnectionPool, auth connectionpool.Auth, db string
 	return view
 }
 
+// NewDBFunc is as [NewDB], but returns one view for all tenants: each call goes to the tenant
+// that the function finds in its context. If tenant fails, so does the call, with an error that matches.
+//
+// A Tx belongs to the tenant and the target of the context that began it. Its own calls need no
+// tenant in their context, and fail if they name another. Rollback always works.
+func NewDBFunc(p *connectionpool.ConnectionPool, tenant func(context.Context) (connectionpool.Details, error)) *DB {
+	if tenant == nil {
+		tenant = func(context.Context) (connectionpool.Details, error) { return connectionpool.Details{}, errNilFunc }
+	}
+	view := NewDB(p, connectionpool.Auth{}, "")
+	view.tenant = &tenant
+	return view
+}
+
+var errNilFunc = errors.New("postgres: the function is nil")
+
 // first borrows a connection and calls f, which sends query. If that fails, the
 // loan is over. It tries again if the connection was dead before anything was sent.
 func (db *DB) first(ctx context.Context, query string, f func(*loan) error) (l *loan, err error) {
@@ -51,10 +72,11 @@ func (db *DB) first(ctx context.Context, query string, f func(*loan) error) (l *
 		if l, err = db.borrow(ctx); err != nil {
 			return nil, err
 		}
-		if err = l.send(ctx, query, func() error { return f(l) }); err == nil {
+		if err = l.send(ctx, func() error { return f(l) }); err == nil {
 			return l, nil
 		}
-		if l.end(); !l.unsent || ctx.Err() != nil {
+		l.end()
+		if !l.unsent || ctx.Err() != nil {
 			break
 		}
 	}
@@ -64,7 +86,7 @@ func (db *DB) first(ctx context.Context, query string, f func(*loan) error) (l *
 // Exec runs a statement that returns no rows.
 func (db *DB) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
 	l, err := db.first(ctx, sql, func(l *loan) (err error) {
-		if tag, err = l.conn.pgx.Exec(ctx, sql, arguments...); err == nil {
+		if tag, err = l.conn.pgx.Exec(ctx, sql, l.conn.transactions.withMode(arguments)...); err == nil {
 			err = l.leftOpen()
 		}
 		return err
@@ -92,7 +114,11 @@ func (db *DB) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 func (db *DB) query(ctx context.Context, sql string, args []any) *rows {
 	l, err := db.first(ctx, sql, func(l *loan) error {
 		l.rows = rows{loan: l, ctx: ctx, owner: true}
-		return l.rows.open(l.conn.pgx.Query(ctx, sql, args...))
+		err := l.rows.open(l.conn.pgx.Query(ctx, sql, l.conn.transactions.withMode(args)...))
+		if err != nil {
+			l.rows = rows{}
+		}
+		return err
 	})
 	if err != nil {
 		return failedRows(err)
@@ -101,7 +127,7 @@ func (db *DB) query(ctx context.Context, sql string, args []any) *rows {
 }
 
 // SendBatch sends b. The results keep the connection until they are closed, or,
-// if b begins a transaction, until that has ended.
+// if b begins a transaction, until that has ended. If b has callbacks and ctx ends first, the session is lost.
 func (db *DB) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 	l, err := db.borrow(ctx)
 	if err != nil {
@@ -117,7 +143,7 @@ func (db *DB) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnName
 		return 0, err
 	}
 	defer l.end()
-	return l.copyFrom(ctx, tableName, columnNames, rowSrc)
+	return l.copyFrom(ctx, l.conn.pgx, tableName, columnNames, rowSrc)
 }
 
 // Begin is BeginTx with the server's defaults.
@@ -129,7 +155,6 @@ func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, err
 	var raw pgx.Tx
 	l, err := db.first(ctx, "", func(l *loan) (err error) {
 		if err = ctx.Err(); err == nil { // or pgx would close the connection
-			l.conn.note(txOptions.BeginQuery)
 			raw, err = l.conn.pgx.BeginTx(ctx, txOptions)
 		}
 		return err
@@ -150,14 +175,15 @@ func (db *DB) Ping(ctx context.Context) error {
 }
 
 // WithConn runs fn with pgx's own connection, for LISTEN or a session's locks, and
-// gives it back. ctx bounds only the wait. fn must not keep the connection.
+// gives it back. ctx bounds only the wait. fn must not keep the connection. It is refused under
+// [WithTransactionScope].
 //
 // The connection is closed instead if fn leaves rows or a transaction open, lets a
 // statement time out, panics, or exits its goroutine. A panic goes on. If fn fails
 // after the pool has taken the connection back, the error matches the reason for that too.
 func (db *DB) WithConn(ctx context.Context, fn func(*pgx.Conn) error) error {
 	if fn == nil {
-		return errors.New("postgres: the function is nil")
+		return errNilFunc
 	}
 	l, err := db.borrow(ctx)
 	if err != nil {
@@ -166,6 +192,7 @@ func (db *DB) WithConn(ctx context.Context, fn func(*pgx.Conn) error) error {
 	defer l.direct.Cut(pgconn.ErrConnClosed) // unless the loan has ended
 	conn, err := l.expose()
 	if err != nil {
+		l.end()
 		return err
 	}
 	if err = fn(conn); err != nil {

@@ -264,3 +264,12 @@ func TestFaultPastedConnStrings(t *testing.T) {
 		assert.NotContains(t, err.Error(), "hunter2")
 	}
 }
+
+func TestFaultConstraintsComeBackOn(t *testing.T) {
+	scope := postgres.WithScope(func(cp.Details) postgres.Scope { return postgres.Scope{Schemas: []string{"public"}} })
+	for _, opts := range [][]postgres.Option{nil, {postgres.WithSessionReset()}, {scope}} {
+		pg, p := open(t, 1, opts...)
+		must(t, pg.Admin, "GRANT SET ON PARAMETER session_replication_role TO "+p.Auth.User)
+		dialertest.ConstraintsComeBackOn(t, p, "SET session_replication_role = replica", "RESET ALL")
+	}
+}

@@ -1,16 +1,17 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"errors"
-	"fmt"
-	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgconn"
+
 	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/pgwire"
-	"github.com/connectionpool/connectionpool/internal/redact"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
@@ -45,69 +46,87 @@ func (c *conn) misplaced() bool {
 	return !c.readOnlyMeant && c.readOnly()
 }
 
-func (c *conn) owes() bool { return c.wire.Recovering() || c.rollback || len(c.deallocate) > 0 }
+// isSound reports whether the session is open, and has no statement or transaction under way.
+func (c *conn) isSound() bool { return !c.pg.IsClosed() && !c.pg.IsBusy() && c.pg.TxStatus() == 'I' }
 
-// payDebts does what could not be done in its caller's time.
-func (c *conn) payDebts(ctx context.Context) error {
+// hasBacklog reports whether something was put off because its caller was out of time.
+func (c *conn) hasBacklog() bool { return c.wire.Recovering() || c.rollback || len(c.deallocate) > 0 }
+
+// catchUp does what was put off, and replaces statements that may be stale.
+func (c *conn) catchUp(ctx context.Context) error {
 	if err := c.wire.Recover(ctx); err != nil {
 		return err
 	}
 	if c.pg.IsBusy() {
 		return nil // pgx will say so
 	}
-	c.wire.SetGentle(false)
+	c.wire.SpareSession(false)
 	if c.rollback && c.pg.TxStatus() != 'I' {
 		if _, err := c.pgx.Exec(ctx, "rollback"); err != nil {
 			return err
 		}
 	}
-	for c.rollback = false; len(c.deallocate) > 0; c.deallocate = c.deallocate[1:] {
+	c.rollback = false
+	for len(c.deallocate) > 0 {
 		if err := c.pgx.Deallocate(ctx, c.deallocate[0]); err != nil {
 			return err
 		}
+		c.deallocate = c.deallocate[1:]
 	}
-	if c.stalePlans && c.pg.TxStatus() == 'I' {
-		c.stalePlans = false
-		if err := c.prepareAnew(ctx); err != nil {
-			c.wire.Interrupt() // pgx and the server no longer agree on what is prepared
-			return err
-		}
+	if !c.stale || c.pg.TxStatus() != 'I' {
+		return nil
 	}
-	return nil
+	err := c.prepareAnew(ctx)
+	if err != nil && !c.wire.StepFailed {
+		c.wire.Interrupt() // pgx and the server no longer agree on what is prepared
+	}
+	return err
 }
 
-// forgetStatements empties pgx's caches, and leaves the server's to the caller.
-func (c *conn) forgetStatements() {
-	_ = c.pgx.DeallocateAll(over)
-	c.generation++
-	c.deallocate, c.stalePlans = nil, false
+// runSteps runs statements of the pool's own in one round trip, and returns the rows of each that succeeded.
+func (c *conn) runSteps(ctx context.Context, steps ...pgwire.Step) (results [][][][]byte, err error) {
+	if len(steps) == 0 {
+		return nil, nil
+	}
+	c.wire.SpareSession(false)
+	c.pinging = false
+	pipeline := c.pg.StartPipeline(ctx)
+	for _, step := range steps {
+		pipeline.SendQueryParams(step.SQL, step.Args, nil, nil, nil)
+	}
+	err = pipeline.Sync()
+	for err == nil && len(results) < len(steps) {
+		var rows [][][]byte
+		if rows, err = nextRows(pipeline); err == nil {
+			results = append(results, rows)
+		}
+	}
+	return results, cmp.Or(err, pipeline.Close())
 }
 
-// prepareAnew follows a migration that has broken one cached statement, and so
-// perhaps many. Those that the user has named are kept.
-func (c *conn) prepareAnew(ctx context.Context) error {
-	const query = "SELECT name, statement FROM pg_catalog.pg_prepared_statements WHERE NOT from_sql"
-	prepared := c.pg.ExecParams(ctx, query, nil, nil, nil, nil).Read()
-	if prepared.Err != nil {
-		return prepared.Err
+func nextRows(pipeline *pgconn.Pipeline) ([][][]byte, error) {
+	next, err := pipeline.GetResults()
+	reader, ok := next.(*pgconn.ResultReader)
+	if !ok {
+		return nil, cmp.Or(err, errors.New("the server's answer is out of order"))
 	}
-	c.forgetStatements()
-	for _, row := range prepared.Rows {
-		name := string(row[0])
-		if err := c.pg.Deallocate(ctx, name); err != nil {
-			return err
-		}
-		if digest := name[strings.LastIndex(name, "_")+1:]; len(digest) != 48 || !strings.HasPrefix(name, "stmt") {
-			_, _ = c.pgx.Prepare(ctx, name, string(row[1])) // if its table is gone, so is its use
-		}
+	result := reader.Read()
+	return result.Rows, result.Err
+}
+
+// startLoan tells the wire what to add to the loan's requests. call is nil unless the pool knows the call's scope.
+func (c *conn) startLoan(call lend.CallScope) {
+	if s, ok := call.(*scope); ok && s != nil && c.transactions != nil {
+		c.useScope(s)
+	} else if c.session != nil && !c.NeedsPrime() {
+		c.wire.SetPlan(c.session.plan())
 	}
-	return nil
 }
 
 // Resume stands in for pgx's ResetSession, whose pings would double the pool's checks.
 func (c *conn) Resume(ctx context.Context) error {
-	if c.owes() {
-		if err := c.payDebts(ctx); err != nil {
+	if c.hasBacklog() {
+		if err := c.catchUp(ctx); err != nil {
 			return err
 		}
 	}
@@ -115,7 +134,7 @@ func (c *conn) Resume(ctx context.Context) error {
 		return driver.ErrBadConn
 	}
 	// A server that speaks unasked has a notification, or is saying goodbye.
-	for time.Since(c.returned) > peekAfter && pgwire.Readable(c.pg.Conn()) {
+	for time.Since(c.returned) > peekAfter && c.wire.HasUnread() {
 		if err := c.receiveUnasked(); err != nil {
 			return err
 		}
@@ -129,8 +148,8 @@ func (c *conn) Resume(ctx context.Context) error {
 func (c *conn) receiveUnasked() error {
 	ctx, cancel := context.WithTimeout(context.Background(), unaskedTimeout)
 	defer cancel()
-	c.wire.SetGentle(false)
-	for more := true; more; more = c.pg.Frontend().ReadBufferLen() > 0 {
+	c.wire.SpareSession(false)
+	for more := true; more; more = c.wire.HasBuffered() {
 		if _, err := c.pg.ReceiveMessage(ctx); err != nil {
 			c.wire.Interrupt()
 			return err
@@ -139,94 +158,139 @@ func (c *conn) receiveUnasked() error {
 	return nil
 }
 
-func (c *conn) NeedsPrime() bool { return c.dialer.resetSession && c.dialer.afterConnect != nil }
+func (c *conn) NeedsPrime() bool {
+	return c.dialer.afterConnect != nil && c.transactions == nil && (c.dialer.resetSession || c.needsHook)
+}
 
-// Prime first undoes the hook's run after a dial or a switch, whose caller may have left.
+// Prime runs the hook with the borrower's context. It first undoes the hook's run after a
+// dial or a switch, whose caller may have left.
 func (c *conn) Prime(ctx context.Context) (bool, error) {
-	if c.dirty {
+	if c.hookRan {
 		if err := c.clear(ctx); err != nil {
 			return false, err
 		}
 	}
-	return false, dialkit.HookError(c.runHook(ctx))
-}
-
-// runHook runs the hook for new sessions.
-func (c *conn) runHook(ctx context.Context) error {
-	hook := c.dialer.afterConnect
-	if hook == nil {
-		return nil
+	if err := c.prepareSession(ctx); err != nil {
+		return false, dialkit.HookError(err)
 	}
-	c.wire.SetGentle(false)
-	before := c.readOnly()
-	c.dirty, c.pinging = c.dialer.resetSession, false
-	if err := hook(ctx, c.details, c.pgx); err != nil {
-		return fmt.Errorf("after connect: %w", redact.Error(err, c.pgx.Config().Password))
+	if c.session != nil {
+		c.wire.SetPlan(c.session.plan())
 	}
-	if c.pg.TxStatus() != 'I' {
-		return errors.New("after connect: the hook left a transaction open")
-	}
-	c.readOnlyMeant = c.readOnlyMeant || !before && c.readOnly()
-	return nil
+	return false, nil
 }
 
 func (c *conn) MaybeInTx() bool           { return c.pg.TxStatus() != 'I' }
 func (c *conn) InTx(context.Context) bool { return c.MaybeInTx() }
 
+// Condition ends a loan.
 func (c *conn) Condition() sqlbridge.Condition {
 	c.returned, c.exposed = time.Now(), false
 	c.wire.SetBorrower(nil)
-	switch {
-	case c.pg.IsClosed():
+	if c.pg.IsClosed() {
 		return sqlbridge.Lost
-	case c.pg.IsBusy():
+	}
+	if c.wire.Recovering() {
+		c.timedOut = true
+		return sqlbridge.Recovering // Tidy does the rest, once the wire is its own again
+	}
+	c.endPlan()
+	switch {
+	case c.pg.IsBusy(), c.wire.Unanswered(), c.refusal != nil, c.timedOut && c.pooled && c.transactions == nil, c.mustBeReplaced():
 		return sqlbridge.Spoiled
-	case c.owes():
+	case c.hasBacklog(), c.timedOut && c.pg.TxStatus() == 'I':
 		return sqlbridge.Recovering
 	case c.pg.TxStatus() != 'I':
 		return sqlbridge.Spoiled
-	case c.dialer.resetSession || c.strayed:
+	case c.dialer.resetSession:
 		return sqlbridge.Cluttered
 	case c.misplaced():
 		return sqlbridge.Spoiled
 	}
 	c.refusedWrite = false
+	c.lastCalls.forget()
 	return sqlbridge.Clean
 }
 
+func (c *conn) endPlan() {
+	if c.transactions != nil {
+		c.transactions.endLoan(c.wire.Plan())
+	}
+	c.wire.SetPlan(pgwire.Plan{})
+}
+
+// mustBeReplaced reports whether the next loan's prelude could not give it a session that is fit.
+func (c *conn) mustBeReplaced() bool {
+	scoped := c.session != nil && !c.dialer.resetSession || c.transactions != nil
+	return scoped && c.pg.ParameterStatus("session_authorization") != c.authorization || c.transactions != nil && c.wornOut()
+}
+
+// lastCalls are the structs that pgx reuses for each kind of call. Each keeps its last call's
+// context, and with it the values of a request that has ended.
+type lastCalls struct {
+	single   *pgconn.ResultReader
+	multiple *pgconn.MultiResultReader
+	pipeline *pgconn.Pipeline
+}
+
+// findLastCalls sends nothing, since its context has ended.
+func findLastCalls(pg *pgconn.PgConn) lastCalls {
+	return lastCalls{pg.ExecParams(over, "", nil, nil, nil, nil), pg.Exec(over, ""), pg.StartPipeline(over)}
+}
+
+// forget must be called only while no call is under way.
+func (l lastCalls) forget() {
+	*l.single, *l.multiple, *l.pipeline = pgconn.ResultReader{}, pgconn.MultiResultReader{}, pgconn.Pipeline{}
+}
+
 func (c *conn) Tidy(ctx context.Context) error {
-	err := c.payDebts(ctx)
+	err := c.wire.Recover(ctx)
+	if err != nil {
+		return err
+	}
+	c.endPlan()
+	c.stale = c.stale && !c.timedOut // all statements are about to go
+	err = c.catchUp(ctx)
 	switch {
 	case err != nil:
 	case c.pg.TxStatus() != 'I':
 		err = errors.New("a transaction was left open")
+	case c.timedOut && !c.pooled:
+		err = c.discardAll(ctx)
 	case c.dialer.resetSession:
 		err = c.clear(ctx)
-	case c.strayed:
-		err = c.enterScope(ctx, false)
 	}
 	if err == nil && c.misplaced() {
 		err = errors.New("the session has turned read-only")
 	}
-	c.refusedWrite = false
+	c.refusedWrite, c.timedOut = false, false
+	if err == nil {
+		c.lastCalls.forget()
+	}
 	return err
 }
 
-// clear undoes all that borrowers and the hook have done to the session.
+// discardAll makes the session as good as new, and sets its scope. The hook must follow.
+func (c *conn) discardAll(ctx context.Context) error {
+	c.hookRan, c.needsHook, c.readOnlyMeant = false, true, false
+	c.forgetStatements()
+	err := c.enterScope(ctx, pgwire.DiscardAll)
+	c.dropNotifications()
+	return err
+}
+
+// clear undoes all that borrowers and the hook have done to the session, but keeps its statements.
 func (c *conn) clear(ctx context.Context) error {
-	c.wire.SetGentle(false)
+	c.wire.SpareSession(false)
 	if err := c.pg.Exec(ctx, resetSQL).Close(); err != nil {
 		return err
 	}
 	c.dropNotifications()
-	c.dirty, c.readOnlyMeant = false, false
-	if c.scope != nil {
-		return c.enterScope(ctx, false)
-	}
-	return nil
+	c.hookRan, c.readOnlyMeant = false, false
+	return c.enterScope(ctx)
 }
 
 func (c *conn) dropNotifications() {
+	c.wire.Notified = false
 	for {
 		if _, err := c.pgx.WaitForNotification(over); err != nil {
 			return

@@ -5,12 +5,14 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/pgwire"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
@@ -18,13 +20,17 @@ import (
 var (
 	errNotPostgres = errors.New("postgres: a DB needs a pool whose connections come from postgres.NewDialer, unwrapped; " +
 		"with another dialer or a pooltest.Sandbox, use the pool's DB method or its other calls")
-	errBusy = errors.New("conn busy") // as pgx says
+	errOtherTenant = errors.New("postgres: the call names another tenant or target than that of its transaction")
+	errBusy        = errors.New("conn busy") // as pgx says
 )
 
 // A loan is a DB's use of one connection. It is never used twice, so what a
 // borrower keeps of it cannot reach the next.
 type loan struct {
 	direct   sqlbridge.Direct
+	db       *DB
+	details  connectionpool.Details
+	target   string
 	conn     *conn
 	borrower pgwire.Borrower
 	busy     atomic.Bool // a callback that calls back in must get an error, not wait for itself
@@ -51,10 +57,18 @@ func (db *DB) borrow(ctx context.Context) (*loan, error) {
 		return nil, errors.New("postgres: the pool is nil")
 	}
 	l, d := newLoan(), db.details
+	if db.tenant != nil {
+		var err error
+		if d, err = (*db.tenant)(ctx); err != nil {
+			return nil, fmt.Errorf("postgres: finding the call's tenant: %w", err)
+		}
+	}
+	l.db, l.details, l.target = db, d, connectionpool.Target(ctx)
 	if err := db.pool.Start(ctx, d.Auth.User, d.Auth.Password, d.Database, &l.direct); err != nil {
 		return nil, err
 	}
-	if l.conn, _ = l.direct.Keeper().(*conn); l.conn == nil {
+	l.conn, _ = l.direct.Keeper().(*conn)
+	if l.conn == nil {
 		l.end()
 		return nil, errNotPostgres
 	}
@@ -64,6 +78,18 @@ func (db *DB) borrow(ctx context.Context) (*loan, error) {
 }
 
 func (l *loan) end() { l.direct.End(nil) }
+
+// checkTenant refuses a call in a transaction of NewDBFunc's whose context names another tenant.
+func (l *loan) checkTenant(ctx context.Context) error {
+	if l.db.tenant == nil {
+		return nil
+	}
+	details, err := (*l.db.tenant)(ctx)
+	if target := connectionpool.Target(ctx); err == nil && details != l.details || target != "" && target != l.target {
+		return errOtherTenant
+	}
+	return nil
+}
 
 // call runs f, which may use the connection, unless the loan is over.
 func (l *loan) call(f func() error) error {
@@ -79,9 +105,9 @@ func (l *loan) call(f func() error) error {
 }
 
 // send is call for an f that starts a statement.
-func (l *loan) send(ctx context.Context, query string, f func() error) error {
+func (l *loan) send(ctx context.Context, f func() error) error {
 	return l.call(func() error {
-		err := l.conn.enter(ctx, query)
+		err := l.conn.enter(ctx)
 		if err == nil {
 			err = f()
 		}
@@ -94,9 +120,11 @@ func (l *loan) note(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
-	err = l.conn.wire.Explain(err)
+	err = l.conn.explain(err)
 	l.direct.Note(ctx, err)
-	if l.unsent = pgconn.SafeToRetry(err) && l.conn.pg.IsClosed(); l.unsent {
+	l.conn.timedOut = l.conn.timedOut || ctx.Err() != nil
+	l.unsent = pgconn.SafeToRetry(err) && l.conn.pg.IsClosed()
+	if l.unsent {
 		l.direct.Note(ctx, driver.ErrBadConn)
 	}
 	return err
@@ -111,20 +139,45 @@ func (l *loan) leftOpen() error {
 }
 
 // expose returns pgx's own connection, whose use the pool cannot see.
-func (l *loan) expose() (conn *pgx.Conn, err error) {
-	err = l.call(func() error {
-		l.direct.Expose()
-		conn = l.conn.pgx
-		return nil
-	})
-	return conn, err
+func (l *loan) expose() (*pgx.Conn, error) {
+	if l.conn.transactions != nil {
+		return nil, errRawConn
+	}
+	if err := l.allowUnseenCalls(); err != nil {
+		return nil, err
+	}
+	return l.conn.pgx, nil
 }
 
-func (l *loan) copyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
-	err = l.send(ctx, "", func() (err error) {
-		l.conn.wire.SetGentle(false) // a copy cannot be ended behind pgx's back
-		n, err = l.conn.pgx.CopyFrom(ctx, table, columns, source)
+func (l *loan) allowUnseenCalls() error {
+	return l.call(func() error {
+		err := l.conn.expose()
+		if err == nil {
+			l.direct.Expose()
+		}
 		return err
 	})
-	return n, err
+}
+
+// A copier is pgx's connection, or its transaction.
+type copier interface {
+	CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error)
+}
+
+func (l *loan) copyFrom(ctx context.Context, to copier, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
+	c := l.conn
+	err = l.send(ctx, func() error {
+		c.wire.SpareSession(false) // a copy cannot be ended behind pgx's back
+		return c.copyInScope(ctx, func() (err error) {
+			if err := c.checkCopyTypes(ctx, table, columns); err != nil {
+				return err
+			}
+			n, err = to.CopyFrom(ctx, table, columns, source)
+			return err
+		})
+	})
+	if err != nil {
+		return 0, err
+	}
+	return n, nil
 }

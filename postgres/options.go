@@ -28,10 +28,13 @@ type Route struct {
 	Database string
 }
 
-// WithRoute has route choose the server and the database for each dial.
+// WithRoute has route choose the server and the database for each dial. It may decide by
+// the details and by [connectionpool.Target], but by nothing else in the context: the connection
+// outlives the call that dialed it, and is lent to any call with the same details and target.
 func WithRoute(route func(ctx context.Context, d connectionpool.Details) (Route, error)) Option {
 	return func(d *Dialer) {
-		if d.router.Route = nil; route != nil {
+		d.router.Route = nil
+		if route != nil {
 			d.router.Route = func(ctx context.Context, details connectionpool.Details) (string, string, error) {
 				r, err := route(ctx, details)
 				return r.ConnString, r.Database, err
@@ -48,8 +51,9 @@ func WithBeforeConnect(hook func(ctx context.Context, d connectionpool.Details, 
 	return func(d *Dialer) { d.beforeConnect = hook }
 }
 
-// WithAfterConnect has hook prepare each new session, for instance its
-// search_path or role. If hook fails, so does the dial.
+// WithAfterConnect has hook prepare each new session, for instance its settings or
+// pgx's types. If hook fails, so does the dial. It runs again when a session has been
+// cleared after a timeout. Under [WithScope] it must leave the scope's first schema and role.
 func WithAfterConnect(hook func(ctx context.Context, d connectionpool.Details, conn *pgx.Conn) error) Option {
 	return func(d *Dialer) { d.afterConnect = hook }
 }

@@ -27,8 +27,11 @@ type rows struct {
 	fields []pgconn.FieldDescription
 }
 
+// noRows stands in for pgx's rows in those that are closed.
+var noRows = pgx.RowsFromResultReader(nil, nil)
+
 func failedRows(err error) *rows {
-	return &rows{Rows: pgx.RowsFromResultReader(nil, nil), closed: true, err: err}
+	return &rows{Rows: noRows, closed: true, err: err}
 }
 
 // open is for a call's function.
@@ -46,13 +49,16 @@ func (r *rows) use(f func() (done bool)) bool {
 	}
 	done := false
 	err := r.loan.call(func() error {
-		if done = f(); done {
+		done = f()
+		if done {
 			return r.finish()
 		}
 		return nil
 	})
 	if done || err != nil && err != errBusy { //nolint:errorlint // only the loan's own, which a callback gets
-		if r.closed, r.err = true, err; r.owner {
+		r.closed, r.err = true, err
+		r.Rows, r.ctx = noRows, nil // loans are allocated together, so this one may be kept alive by another
+		if r.owner {
 			r.loan.end()
 		}
 	}

@@ -4,12 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 	"unicode/utf8"
-
-	"github.com/jackc/pgx/v5"
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/lend"
@@ -24,7 +20,8 @@ type Scope struct {
 	// Database is the one that tenants share. If it is empty, the tenant has a
 	// database of its own, and the rest is set on its own connections.
 	Database string
-	// Schemas is the search_path. The first must exist, and the role must be able to use it.
+	// Schemas is the search_path. The first must exist, and the role must be able to use it. Later
+	// ones are skipped if they do not. An extension's types and operators need its schema here, often public.
 	Schemas []string
 	// Role is set as by SET ROLE, so its own ALTER ROLE settings do not apply.
 	Role string
@@ -33,8 +30,12 @@ type Scope struct {
 	Settings map[string]string
 }
 
-// WithScope has scope say where each tenant lives. It runs on every call, so it
-// must be quick, and it must always answer alike.
+// WithScope has scope say where each tenant lives. It runs on every call, so it must be
+// quick. It may change its answer at any time: a call runs where the answer was when it began.
+//
+// Every loan begins with the role, the path and the settings that the scope and the hook of
+// [WithAfterConnect] gave, whatever the last borrower ran, and only while the first schema is
+// there. That costs no round trip. With no hook, all other settings are reset too.
 //
 // Tenants with an equal Auth, password included, and an equal Scope.Database
 // share sessions. A session moves between them by a switch, with no dial: one
@@ -50,8 +51,34 @@ func WithScope(scope func(connectionpool.Details) Scope) Option {
 	return func(d *Dialer) { d.scope = scope }
 }
 
-// Sharing is how a pool learns which tenants share sessions. It is of no use to
-// other callers. A dialer that wraps this one without it redials instead of switching.
+// WithTransactionScope has scope say where each call runs. The scope is set inside each
+// transaction, be it one statement's, in the same round trip, and ends with it. So sessions belong
+// to no tenant, it is safe behind a pooler in transaction mode, and Role and Settings may differ
+// from call to call, as for the signed-in user. A Tx or a Conn keeps the scope that it began with.
+// scope runs on the caller's goroutine with the caller's context, so it must be quick.
+//
+// A statement runs in its scope or does not run. These fail, with an error that says what to use:
+//   - several statements in one text, and a procedure that commits;
+//   - what cannot run in a transaction, such as VACUUM;
+//   - pgx's own connection: DB.WithConn fails, and Tx.Conn, Rows.Conn and Unwrap return nil.
+//
+// [connectionpool.ConnectionPool.WithDB] has none of these limits. It gets sessions of its own,
+// as under [WithScope], and so is refused behind a pooler.
+//
+// What a loan leaves in its session is cleared before the next, and behind a pooler before each
+// transaction. The hook of [WithAfterConnect] runs once for each dial, with the shared database's
+// name and no scope. The settings that it makes are then set in each transaction.
+//
+// Tenants with different Schemas never share a prepared statement, since their columns may differ.
+// Unless the connection string names a query mode, their statements with plain arguments
+// are sent unprepared. It cannot be combined with WithScope or [WithSessionReset].
+func WithTransactionScope(scope func(ctx context.Context, d connectionpool.Details) Scope) Option {
+	return func(d *Dialer) { d.transactionScope = scope }
+}
+
+// Sharing reports which tenants share sessions under [WithScope].
+//
+// Deprecated: a pool learns that by itself, from a Dialer or a type that embeds one.
 func (d *Dialer) Sharing() lend.Sharing[connectionpool.Details] {
 	if d.scope == nil {
 		return nil
@@ -60,11 +87,6 @@ func (d *Dialer) Sharing() lend.Sharing[connectionpool.Details] {
 		s := d.scope(details)
 		return connectionpool.Details{Auth: details.Auth, Database: s.Database}, s.Database != "", s.check()
 	}
-}
-
-func (d *Dialer) locate(_ context.Context, details connectionpool.Details) (lend.Placement, error) {
-	s := d.scope(details)
-	return lend.Placement{SharedDatabase: s.Database}, s.check()
 }
 
 func (s Scope) check() error {
@@ -109,65 +131,6 @@ func checkIdentifier(what, name string) error {
 	}
 	if err := checkName(what, name); err != nil {
 		return fmt.Errorf("scope: %w", err)
-	}
-	return nil
-}
-
-// A scope is a Scope, as the statement that sets it and reads it back.
-type scope struct {
-	Scope
-	shared   bool
-	readOnly bool // it sets whether the session is
-	query    string
-	args     [][]byte
-}
-
-// scopeOf returns nil for a tenant that has none.
-func (d *Dialer) scopeOf(details connectionpool.Details) (*scope, error) {
-	if d.scope == nil {
-		return nil, nil
-	}
-	s := &scope{Scope: d.scope(details)}
-	if err := s.check(); err != nil {
-		return nil, err
-	}
-
-	var query strings.Builder
-	query.WriteString("SELECT ")
-	set := func(name, value string) {
-		s.args = append(s.args, []byte(name), append([]byte{}, value...)) // nil would be NULL
-		fmt.Fprintf(&query, "pg_catalog.set_config($%d, $%d, false), ", len(s.args)-1, len(s.args))
-	}
-	if s.Role != "" {
-		set("role", s.Role) // first, so that the rest is set with its rights
-	}
-	if len(s.Schemas) > 0 {
-		path := make([]string, len(s.Schemas))
-		for i, schema := range s.Schemas {
-			path[i] = pgx.Identifier{schema}.Sanitize() // the value is a list, even when bound
-		}
-		set("search_path", strings.Join(path, ","))
-	}
-	for _, name := range slices.Sorted(maps.Keys(s.Settings)) {
-		set(name, s.Settings[name])
-		s.readOnly = s.readOnly || strings.EqualFold(name, "default_transaction_read_only")
-	}
-	if s.shared = s.Database != ""; !s.shared && len(s.args) == 0 {
-		return nil, nil
-	}
-	s.query = query.String() + "pg_catalog.current_schema(), current_user"
-	return s, nil
-}
-
-// confirm checks the row of s's statement. The server skips a schema that is
-// missing or forbidden in silence, and tables would then be found in the next.
-func (s *scope) confirm(row [][]byte) error {
-	schema, role := string(row[len(row)-2]), string(row[len(row)-1])
-	if len(s.Schemas) > 0 && schema != s.Schemas[0] {
-		return fmt.Errorf("the schema %q does not exist, or the role %q lacks USAGE on it", s.Schemas[0], role)
-	}
-	if s.Role != "" && role != s.Role {
-		return fmt.Errorf("the server did not set the role %q", s.Role)
 	}
 	return nil
 }

@@ -36,11 +36,14 @@ func (l *loan) newTx(ctx context.Context, raw pgx.Tx) *tx {
 	return t
 }
 
-func (t *tx) send(ctx context.Context, query string, f func() error) error {
+func (t *tx) send(ctx context.Context, f func() error) error {
 	if t.outer.closed.Load() {
 		return pgx.ErrTxClosed
 	}
-	return t.loan.send(ctx, query, f)
+	if err := t.loan.checkTenant(ctx); err != nil {
+		return err
+	}
+	return t.loan.send(ctx, f)
 }
 
 // end runs f, which ends the real transaction, and then the loan.
@@ -61,7 +64,11 @@ func (t *tx) end(ctx context.Context, f func(*conn) error) error {
 
 func (t *tx) Commit(ctx context.Context) error {
 	if t != t.outer {
-		return t.send(ctx, "", func() error { return t.Tx.Commit(ctx) })
+		return t.send(ctx, func() error { return t.Tx.Commit(ctx) })
+	}
+	if err := t.loan.checkTenant(ctx); err != nil {
+		_ = t.Rollback(ctx) // as after any commit that fails, the transaction is over
+		return err
 	}
 	return t.end(ctx, func(c *conn) error {
 		if c.exposed {
@@ -73,7 +80,10 @@ func (t *tx) Commit(ctx context.Context) error {
 
 func (t *tx) Rollback(ctx context.Context) error {
 	if t != t.outer {
-		return t.send(ctx, "", func() error { return t.Tx.Rollback(ctx) })
+		if t.outer.closed.Load() {
+			return pgx.ErrTxClosed
+		}
+		return t.loan.send(ctx, func() error { return t.Tx.Rollback(ctx) })
 	}
 	return t.end(ctx, func(c *conn) error {
 		if c.exposed {
@@ -85,7 +95,7 @@ func (t *tx) Rollback(ctx context.Context) error {
 
 func (t *tx) Begin(ctx context.Context) (pgx.Tx, error) {
 	nested := &tx{loan: t.loan, outer: t.outer}
-	if err := t.send(ctx, "", func() (err error) {
+	if err := t.send(ctx, func() (err error) {
 		nested.Tx, err = t.Tx.Begin(ctx)
 		return err
 	}); err != nil {
@@ -95,8 +105,8 @@ func (t *tx) Begin(ctx context.Context) (pgx.Tx, error) {
 }
 
 func (t *tx) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
-	err = t.send(ctx, sql, func() (err error) {
-		tag, err = t.Tx.Exec(ctx, sql, arguments...)
+	err = t.send(ctx, func() (err error) {
+		tag, err = t.Tx.Exec(ctx, sql, t.loan.conn.transactions.withMode(arguments)...)
 		return err
 	})
 	return tag, err
@@ -113,14 +123,14 @@ func (t *tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 
 func (t *tx) query(ctx context.Context, sql string, args []any) *rows {
 	r := &rows{loan: t.loan, ctx: ctx}
-	if err := t.send(ctx, sql, func() error { return r.open(t.Tx.Query(ctx, sql, args...)) }); err != nil {
+	if err := t.send(ctx, func() error { return r.open(t.Tx.Query(ctx, sql, t.loan.conn.transactions.withMode(args)...)) }); err != nil {
 		return failedRows(err)
 	}
 	return r
 }
 
 func (t *tx) Prepare(ctx context.Context, name, sql string) (description *pgconn.StatementDescription, err error) {
-	err = t.send(ctx, sql, func() (err error) {
+	err = t.send(ctx, func() (err error) {
 		description, err = t.Tx.Prepare(ctx, name, sql)
 		return err
 	})
@@ -131,16 +141,20 @@ func (t *tx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 	if t.outer.closed.Load() {
 		return pgx.FailedBatchResults(b, pgx.ErrTxClosed)
 	}
+	if err := t.loan.checkTenant(ctx); err != nil {
+		return pgx.FailedBatchResults(b, err)
+	}
 	return t.loan.sendBatch(ctx, b, t)
 }
 
-func (t *tx) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (n int64, err error) {
-	err = t.send(ctx, "", func() (err error) {
-		t.loan.conn.wire.SetGentle(false) // as for DB.CopyFrom
-		n, err = t.Tx.CopyFrom(ctx, tableName, columnNames, rowSrc)
-		return err
-	})
-	return n, err
+func (t *tx) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
+	if t.outer.closed.Load() {
+		return 0, pgx.ErrTxClosed
+	}
+	if err := t.loan.checkTenant(ctx); err != nil {
+		return 0, err
+	}
+	return t.loan.copyFrom(ctx, t.Tx, tableName, columnNames, rowSrc)
 }
 
 func (t *tx) Conn() *pgx.Conn {
@@ -150,7 +164,7 @@ func (t *tx) Conn() *pgx.Conn {
 
 // LargeObjects calls pgx's own transaction unseen. After the loan it gets one that is closed.
 func (t *tx) LargeObjects() pgx.LargeObjects {
-	if t.Conn() == nil {
+	if t.loan.allowUnseenCalls() != nil {
 		var closed pgx.Batch
 		closed.BeginTx(pgx.TxOptions{})
 		return pgx.FailedBatchResults(&closed, pgx.ErrTxClosed).Tx().LargeObjects()

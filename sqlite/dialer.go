@@ -25,6 +25,7 @@ import (
 // A Dialer is a [connectionpool.Dialer] for a folder of SQLite files.
 type Dialer struct {
 	dir                 string
+	params              string
 	afterConnect, reset dialkit.Hook
 }
 
@@ -70,6 +71,10 @@ func NewDialer(dir string, opts ...Option) (*Dialer, error) {
 	for _, opt := range opts {
 		opt(d)
 	}
+	d.params, err = completeParams(d.params)
+	if err != nil {
+		return nil, fmt.Errorf("sqlite: WithParams: %w", err)
+	}
 	return d, nil
 }
 
@@ -89,10 +94,9 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*con
 	}
 	path := filepath.Join(d.dir, file)
 	uri := url.URL{
-		Scheme: "file",
-		Path:   "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
-		// A writer waits for up to an hour, so in practice its context decides.
-		RawQuery: "_txlock=immediate&_pragma=busy_timeout(3600000)",
+		Scheme:   "file",
+		Path:     "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
+		RawQuery: d.params,
 	}
 	connector, err := sqlite.NewConnector(uri.String())
 	if err != nil {

@@ -100,3 +100,9 @@ func TestFaultResetFollowsEachBorrower(t *testing.T) {
 func TestWithDB(t *testing.T) {
 	dialertest.WithDBIsPlain(t, open(t, t.TempDir(), 1), "CREATE TEMP TABLE scratch AS SELECT 7 n", "SELECT n FROM scratch")
 }
+
+func TestFaultConstraintsComeBackOn(t *testing.T) {
+	for _, opts := range [][]sqlite.Option{{foreignKeys}, {foreignKeys, sqlite.WithSessionReset(run("PRAGMA foreign_keys = ON"))}} {
+		dialertest.ConstraintsComeBackOn(t, open(t, t.TempDir(), 1, opts...), "PRAGMA foreign_keys = OFF", "SELECT 1; PRAGMA foreign_keys = ON")
+	}
+}

@@ -132,3 +132,24 @@ func TestHookAndReset(t *testing.T) {
 	assert.Equal(t, "1", p.Text("PRAGMA foreign_keys"))
 	assert.EqualValues(t, 1, p.Stats().Dials)
 }
+
+func TestWithParams(t *testing.T) {
+	p := open(t, t.TempDir(), 1, sqlite.WithParams("_time_format=sqlite&_pragma=page_size(16384)&_txlock=deferred"))
+	p.Do("CREATE TABLE t (at datetime)")
+	require.NoError(t, p.Try(t.Context(), "INSERT INTO t VALUES (?)", time.Date(2020, 1, 2, 12, 0, 0, 0, time.FixedZone("", 3600))))
+	assert.Equal(t, "2020-01-02", p.Text("SELECT date(at) FROM t"))
+	assert.Equal(t, []string{"16384", "wal", "3600000"}, []string{p.Text("PRAGMA page_size"), p.Text("PRAGMA journal_mode"), p.Text("PRAGMA busy_timeout")})
+
+	for params, cause := range map[string]string{
+		"_time_fromat=sqlite": "_time_fromat", "mode=memory": "which file", "vfs=memdb": "which file", "_time_format=nonsense": "nonsense",
+		"_pragma=journal_mode(delete)": "WAL", "a=%zz": "escape",
+	} {
+		_, err := sqlite.NewDialer(t.TempDir(), sqlite.WithParams(params))
+		require.ErrorContains(t, err, cause, params)
+	}
+}
+
+func TestTimesAreStoredAsTheDriverWritesThemByDefault(t *testing.T) {
+	p := open(t, t.TempDir(), 1)
+	assert.Equal(t, "2020-01-02 12:00:00 +0000 UTC", p.Text("SELECT CAST(? AS text)", time.Date(2020, 1, 2, 12, 0, 0, 0, time.UTC)))
+}

@@ -32,9 +32,9 @@ type Hook func(ctx context.Context, d connectionpool.Details, exec func(query st
 type Conn struct {
 	DriverConn
 	Details             connectionpool.Details
-	AfterConnect, Reset Hook                // either may be nil
-	Several             bool                // one call may run several statements
-	Ran                 func(string, error) // if not nil, is told how each statement went
+	AfterConnect, Reset Hook        // either may be nil
+	Several             bool        // one call may run several statements
+	Ran                 func(error) // if not nil, is told how each statement went
 
 	// Suspect is set by a statement that could have changed the session.
 	Suspect bool
@@ -54,7 +54,7 @@ func (c *Conn) watch(query string, err error) {
 		c.Suspect = true
 	}
 	if c.Ran != nil {
-		c.Ran(query, err)
+		c.Ran(err)
 	}
 }
 

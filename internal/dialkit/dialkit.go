@@ -33,6 +33,9 @@ type Router[C any] struct {
 	// Route may be nil. An empty answer means the dialer's server, or the details' database.
 	Route func(context.Context, connectionpool.Details) (server, database string, err error)
 
+	// HasLogin says that the dialer's connection string names a user, which is not used.
+	HasLogin bool
+
 	Base      func() C // returns a copy
 	Parse     func(string) (C, error)
 	CheckName func(what, name string) error
@@ -55,6 +58,10 @@ func (r *Router[C]) Resolve(ctx context.Context, d connectionpool.Details) (conf
 	login.Database = cmp.Or(login.Database, d.Database)
 	if login.Auth, err = r.Credentials.Login(ctx, d); err != nil {
 		return config, login, err
+	}
+	if login.Auth.User == "" && r.HasLogin {
+		return config, login, errors.New("the call's user name is empty, and the login in the connection string is not used: " +
+			"pass the Auth of the dialer's Details method to use it")
 	}
 	return config, login, checkLogin(login.Auth, login.Database, r.CheckName)
 }

@@ -61,3 +61,6 @@ func HookError(err error) error {
 func Full(limit lend.Place, err error) error {
 	return &lend.LimitError{Limit: limit, Err: fmt.Errorf("%w: %w", connectionpool.ErrServerFull, err)}
 }
+
+// Unknown returns the error of a tenant that the server says is not there.
+func Unknown(err error) error { return fmt.Errorf("%w: %w", connectionpool.ErrUnknownTenant, err) }

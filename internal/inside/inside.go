@@ -32,7 +32,7 @@ type Pool interface {
 
 // A Tenant is how one tenant stands.
 type Tenant struct {
-	User, Database, Group                            string
+	User, Database, Group, Target                    string
 	InUse, Idle, Dialing, Checking, Closing, Pending int
 	Weight, Max                                      int    // its party's; Max is 0 for none
 	SharedDatabase                                   string // whose sessions it shares with other tenants, if any
@@ -40,7 +40,7 @@ type Tenant struct {
 	Acquires                                         int64
 	QueueTime                                        time.Duration
 	LongestWait                                      time.Duration
-	Suspended                                        bool
+	Suspended, Paused                                bool
 	DialErr                                          error // of its last dial or switch, if that failed
 	RetryIn                                          time.Duration
 }

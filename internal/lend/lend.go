@@ -27,10 +27,13 @@ type Lender interface {
 
 // A Session is a connection that can do more for the manager than close.
 type Session interface {
-	// Clean finishes what an NeedsCleaning loan left. After an error the connection is closed.
+	// Clean finishes what a NeedsCleaning loan left. After an error the connection is closed.
 	Clean(ctx context.Context) error
 	// Place says which of the server's limits the connection counts against.
 	Place() Place
+	// Refusal returns why a session that has just been dialed could not be made its tenant's, or
+	// nil. It is then as after a refused switch.
+	Refusal() error
 	// CanSwitch reports whether Switch may be called.
 	CanSwitch() bool
 	// Switch makes the connection that of another key. After an error it is

@@ -11,10 +11,18 @@ type Placement struct {
 	Scope string
 	// FreeSwitch says that sessions belong to no tenant, so one moves without a word to the server.
 	FreeSwitch bool
+	// Target is the call's, as from WithTarget.
+	Target string
+	// Migration says that the tenant's calls come from WithDB. They pass a pause, and share no session.
+	Migration bool
 }
 
-// Locate returns the placement of a key, for a call with ctx. It runs on the caller's goroutine.
-type Locate[K any] func(ctx context.Context, key K) (Placement, error)
+// A CallScope is what a dialer sets for one call alone. Only that dialer knows its type.
+type CallScope any
+
+// Locate returns the placement of a key for a call with ctx, and that call's own scope if it has one.
+// migration says that the call comes from WithDB. It runs on the caller's goroutine.
+type Locate[K any] func(ctx context.Context, key K, migration bool) (Placement, CallScope, error)
 
 // A Locator is embedded in a dialer whose tenants have placements. Its method is not exported,
 // so it adds nothing to the dialer's API, and a type that embeds the dialer still has it.
@@ -33,10 +41,27 @@ func LocateOf[K any](dialer any) Locate[K] {
 	return nil
 }
 
-type placementKey struct{}
+type (
+	placementKey struct{}
+	targetKey    struct{}
+)
+
+// WithTarget returns a context whose calls go to a target.
+func WithTarget(ctx context.Context, name string) context.Context {
+	return context.WithValue(ctx, targetKey{}, name)
+}
+
+// TargetIn returns the target of ctx, or "".
+func TargetIn(ctx context.Context) string {
+	name, _ := ctx.Value(targetKey{}).(string)
+	return name
+}
 
 // WithPlacement returns the context for a dial or a switch to p.
 func WithPlacement(ctx context.Context, p Placement) context.Context {
+	if p.Target != "" {
+		ctx = WithTarget(ctx, p.Target)
+	}
 	return context.WithValue(ctx, placementKey{}, p)
 }
 

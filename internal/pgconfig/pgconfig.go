@@ -25,7 +25,7 @@ var (
 // the default host, and send it the URL as the name of a setting.
 func Parse(connString string) (*pgx.ConnConfig, error) {
 	connString = dialkit.Unquote(connString)
-	if !strings.HasPrefix(connString, "postgres://") && !strings.HasPrefix(connString, "postgresql://") && strayURL.MatchString(connString) {
+	if !isURL(connString) && strayURL.MatchString(connString) {
 		return nil, malformed("a URL must begin with postgres:// or postgresql://, with nothing such as jdbc: or a variable's name before it")
 	}
 	config, err := pgx.ParseConfig(connString)
@@ -46,14 +46,24 @@ func Parse(connString string) (*pgx.ConnConfig, error) {
 
 func malformed(cause string) error { return errors.New("malformed connection string: " + cause) }
 
-// RefusePooler fails if pg may not keep one session of the server's. A pooler
+// IsPooled reports whether pg may not keep one session of the server's. A pooler
 // gives itself away by making up the process id that it reports.
+func IsPooled(ctx context.Context, pg *pgconn.PgConn) (bool, error) {
+	results, err := pg.Exec(ctx, "SELECT pg_catalog.pg_backend_pid()").ReadAll()
+	if err != nil {
+		return false, err
+	}
+	known := len(results) == 1 && len(results[0].Rows) == 1 && len(results[0].Rows[0]) == 1
+	return !known || string(results[0].Rows[0][0]) != strconv.FormatUint(uint64(pg.PID()), 10), nil
+}
+
+// RefusePooler fails if pg IsPooled.
 func RefusePooler(ctx context.Context, pg *pgconn.PgConn) error {
-	result := pg.ExecParams(ctx, "SELECT pg_catalog.pg_backend_pid()", nil, nil, nil, nil).Read()
-	if result.Err == nil && string(result.Rows[0][0]) != strconv.FormatUint(uint64(pg.PID()), 10) {
+	pooled, err := IsPooled(ctx, pg)
+	if pooled {
 		return ErrPooler
 	}
-	return result.Err
+	return err
 }
 
 // ErrPooler is RefusePooler's.

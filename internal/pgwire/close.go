@@ -17,6 +17,10 @@ const goodbyeTimeout = time.Second
 // The backend keeps its socket open until it has exited. So the errors here can
 // mean only that it is gone or out of reach, and either way the session is over.
 func (w *Wire) Close(idle bool) {
+	if w.hijacked() {
+		w.end()
+		return
+	}
 	limit := stopTimeout
 	if idle {
 		limit = grace
@@ -41,14 +45,30 @@ func (w *Wire) Close(idle bool) {
 	}
 	w.Abandon()
 	if w.pg.IsClosed() {
-		<-w.pg.CleanupDone()
+		select {
+		case <-w.pg.CleanupDone():
+		case <-time.After(goodbyeTimeout):
+		}
+	}
+}
+
+// hijacked reports whether a borrower has taken the socket from pgx, which makes it the borrower's to close.
+func (w *Wire) hijacked() bool { return w.pg.IsClosed() && !w.failed.Load() && !w.cleanedUp() }
+
+// cleanedUp reports whether pgx has closed the socket. Any goroutine may call it.
+func (w *Wire) cleanedUp() bool {
+	select {
+	case <-w.pg.CleanupDone():
+		return true
+	default:
+		return false
 	}
 }
 
 func (w *Wire) goodbye() {
 	_ = w.socket.SetDeadline(time.Now().Add(goodbyeTimeout))
-	terminate, _ := new(pgproto3.Terminate).Encode(nil)
-	if _, err := w.socket.Write(terminate); err == nil {
+	goodbye, _ := new(pgproto3.Terminate).Encode(nil)
+	if _, err := w.socket.Write(goodbye); err == nil {
 		_, _ = io.Copy(io.Discard, w.socket)
 	}
 }
@@ -57,14 +77,14 @@ func (w *Wire) goodbye() {
 func (w *Wire) Sever() {
 	defer w.Abandon()
 	w.Interrupt()
-	socket, gone := Transport(w.socket), make(chan struct{})
+	socket, gone := transport(w.socket), make(chan struct{})
 	limit := stopTimeout
 	if half, ok := socket.(interface{ CloseWrite() error }); !ok || half.CloseWrite() != nil {
 		limit = goodbyeTimeout // the server will not hang up
 	}
 	go func() {
 		defer close(gone)
-		for range 4 { // pgx may still set deadlines
+		for range staleDeadlines { // pgx may still set deadlines
 			_ = socket.SetReadDeadline(time.Time{})
 			if _, err := io.Copy(io.Discard, socket); !isTimeout(err) {
 				return
@@ -81,12 +101,12 @@ func (w *Wire) Abandon() {
 	w.severed.Store(true)
 	w.end()
 	if w.socket != nil {
-		_ = Transport(w.socket).Close()
+		_ = transport(w.socket).Close()
 	}
 }
 
-// Transport returns what is under TLS.
-func Transport(socket net.Conn) net.Conn {
+// transport returns what is under TLS.
+func transport(socket net.Conn) net.Conn {
 	if secure, ok := socket.(interface{ NetConn() net.Conn }); ok {
 		return secure.NetConn()
 	}

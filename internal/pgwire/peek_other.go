@@ -4,5 +4,5 @@ package pgwire
 
 import "net"
 
-// Readable cannot tell here, which leaves dead connections to Config.CheckAfterIdle.
-func Readable(net.Conn) bool { return false }
+// readable cannot tell here, which leaves dead connections to Config.CheckAfterIdle.
+func readable(net.Conn) bool { return false }

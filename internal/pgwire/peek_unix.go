@@ -8,9 +8,9 @@ import (
 	"syscall"
 )
 
-// Readable reports, without waiting, whether socket has data or has been closed.
-func Readable(socket net.Conn) bool {
-	sys, ok := Transport(socket).(syscall.Conn)
+// readable reports, without waiting, whether socket has data or has been closed.
+func readable(socket net.Conn) bool {
+	sys, ok := transport(socket).(syscall.Conn)
 	if !ok {
 		return false
 	}

@@ -1,11 +1,9 @@
 package pgwire
 
 import (
-	"bufio"
 	"cmp"
 	"context"
 	"errors"
-	"io"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -26,21 +24,21 @@ type recovery struct {
 	err    error
 }
 
-const marker = "connectionpool"
+// ownRoutine marks the error that the wire has made up.
+const ownRoutine = "connectionpool"
 
 // cancelled is what pgx is told. It says that no transaction is open, or pgx
 // would close the connection after a commit. Recover corrects that.
 var cancelled = func() []byte {
-	failure := pgproto3.ErrorResponse{Severity: "ERROR", Code: "57014", Message: "the context has ended", Routine: marker}
+	failure := pgproto3.ErrorResponse{Severity: "ERROR", Code: "57014", Message: "the context has ended", Routine: ownRoutine}
 	data, _ := failure.Encode(nil)
 	data, _ = (&pgproto3.ReadyForQuery{TxStatus: 'I'}).Encode(data)
 	return data
 }()
 
-// cutShort ends pgx's call, and starts to stop its statement.
-func (w *Wire) cutShort() {
+// startRecovery starts to stop the statement whose context has ended.
+func (w *Wire) startRecovery() {
 	r := &recovery{cause: *w.ended.Load(), wasInTx: w.pg.TxStatus() != 'I', preparing: w.preparing, done: make(chan struct{})}
-	w.pending, w.finishing = cancelled, false
 	w.recovery.Store(r)
 
 	answered := make(chan struct{})
@@ -51,8 +49,9 @@ func (w *Wire) cutShort() {
 	}()
 	go func() {
 		defer close(r.done)
-		if r.err = w.cancelUntil(answered, stopTimeout); r.err != nil {
-			_ = Transport(w.socket).Close()
+		r.err = w.cancelUntil(answered, stopTimeout)
+		if r.err != nil {
+			_ = transport(w.socket).Close()
 		}
 		<-answered
 		r.err = cmp.Or(r.err, readErr)
@@ -61,50 +60,37 @@ func (w *Wire) cutShort() {
 
 // readAnswer reads up to ReadyForQuery, and keeps what changes the session.
 func (w *Wire) readAnswer() (kept []byte, err error) {
-	in := bufio.NewReader(patient{w})
-	for {
-		var header [headerSize]byte
-		if _, err := io.ReadFull(in, header[:]); err != nil {
-			return nil, err
-		}
-		size := bodySize(header)
-		if kind := header[0]; kind != 'S' && kind != 'A' && kind != 'Z' { // ParameterStatus, Notification, ReadyForQuery
-			if _, err := in.Discard(size); err != nil {
-				return nil, err
-			}
+	for timeouts := 0; ; {
+		m, err := w.in.next()
+		// A deadline that was set to wake pgx may still be there. One that keeps coming is the link's own.
+		if isTimeout(err) && timeouts < staleDeadlines {
+			timeouts++
+			_ = w.socket.SetReadDeadline(time.Time{})
 			continue
 		}
-		kept = append(append(kept, header[:]...), make([]byte, size)...)
-		if _, err := io.ReadFull(in, kept[len(kept)-size:]); err != nil {
+		if err == nil {
+			m, err = w.pass(m)
+		}
+		switch {
+		case err != nil:
 			return nil, err
-		}
-		if header[0] == 'Z' {
-			more, _ := in.Peek(in.Buffered())
-			return append(kept, more...), nil
+		case m == nil:
+		case m.kind() == readyForQuery:
+			return append(kept, m...), nil
+		case m.kind() == parameterStatus, m.kind() == notification:
+			kept = append(kept, m...)
 		}
 	}
 }
 
-// patient reads past the deadlines that were set to wake pgx.
-type patient struct{ *Wire }
-
-func (p patient) Read(into []byte) (n int, err error) {
-	for range 4 { // a timeout that keeps coming is the link's own
-		if n, err = p.in.Read(into); !isTimeout(err) {
-			break
-		}
-		if _ = p.socket.SetReadDeadline(time.Time{}); n > 0 {
-			return n, nil
-		}
-	}
-	return n, err
-}
+// staleDeadlines is how many deadlines pgx and the wire may set while a call is being ended.
+const staleDeadlines = 4
 
 // cancelUntil asks the server to cancel the session's statement until stopped is
 // closed. Once would not do: a cancel that overtakes its statement is ignored.
 // It returns nil only if the server has dealt with every request that it was sent.
 func (w *Wire) cancelUntil(stopped <-chan struct{}, limit time.Duration) error {
-	ctx, cancel := context.WithTimeout(Own(w.life), limit)
+	ctx, cancel := context.WithTimeout(context.WithValue(w.life, ownCancel{}, true), limit)
 	defer cancel()
 	var doubt error
 	for pause := time.Millisecond; ; pause = min(4*pause, 250*time.Millisecond) {
@@ -131,7 +117,7 @@ func (w *Wire) Explain(err error) error {
 	if r == nil || err == nil {
 		return err
 	}
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); !ok || pgErr.Routine != marker {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); !ok || pgErr.Routine != ownRoutine {
 		return err
 	}
 	if errors.Is(r.cause.Err(), context.Canceled) {
@@ -157,14 +143,13 @@ func (w *Wire) Recover(ctx context.Context) error {
 	if r.err != nil {
 		return r.err
 	}
-	if w.pg.IsBusy() || len(w.pending) > 0 || w.pg.Frontend().ReadBufferLen() > 0 {
+	if w.pg.IsBusy() || len(w.forPgx) > 0 || w.pg.Frontend().ReadBufferLen() > 0 {
 		return errors.New("the last result has not been closed")
 	}
 
-	w.pending = r.missed
-	w.frames.advance(r.missed)
+	w.forPgx = r.missed
 	w.recovery.Store(nil)
-	defer w.SetGentle(w.gentle.Swap(false))
+	defer w.SpareSession(w.sparesSession.Swap(false))
 	if err := w.catchUp(ctx, r); err != nil {
 		w.Interrupt()
 		return err

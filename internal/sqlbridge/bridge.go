@@ -29,8 +29,8 @@ type Bridge[K comparable] struct {
 	closed atomic.Bool
 }
 
-// Borrow gets a connection. exempt says that it may be held for any length of time.
-type Borrow[K comparable] func(ctx context.Context, key K, exempt bool) (Loan, error)
+// Borrow gets a connection. migration says that it is for WithDB.
+type Borrow[K comparable] func(ctx context.Context, key K, migration bool) (Loan, error)
 
 // New returns a bridge that gets its connections from borrow.
 func New[K comparable](borrow Borrow[K]) *Bridge[K] {
@@ -48,21 +48,30 @@ func (b *Bridge[K]) Close() {
 
 // DB returns a front of its own for key.
 func (b *Bridge[K]) DB(key K) *sql.DB {
-	front := sql.OpenDB(connector[K]{bridge: b, key: &key, view: new(view)})
+	return b.openView(connector[K]{bridge: b, key: &key, switches: new(viewSwitches[K])})
+}
+
+// DBFunc returns a front of its own, whose calls find their key in their context.
+func (b *Bridge[K]) DBFunc(keyOf func(context.Context) (K, error)) *sql.DB {
+	return b.openView(connector[K]{bridge: b, keyOf: keyOf, switches: new(viewSwitches[K])})
+}
+
+func (*Bridge[K]) openView(c connector[K]) *sql.DB {
+	front := sql.OpenDB(c)
 	front.SetMaxIdleConns(idleHandles) // a new handle prepares its statements anew
 	return front
 }
 
-// start begins s with a connection that is ready for a statement. v may be nil.
-func (b *Bridge[K]) start(ctx context.Context, key K, s *session, v *view) error {
+// start begins s with a connection that is ready for a statement.
+func (b *Bridge[K]) start(ctx context.Context, key K, s *session, migration bool) error {
 	for fresh := 0; ; {
-		loan, err := b.borrow(ctx, key, v != nil && v.keeps)
+		loan, err := b.borrow(ctx, key, migration)
 		if err != nil {
 			return err
 		}
 		*s = session{Loan: loan}
 		reused := loan.Conn.used
-		if err = s.ready(ctx, v); !errors.Is(err, driver.ErrBadConn) {
+		if err = s.ready(ctx); !errors.Is(err, driver.ErrBadConn) {
 			return err
 		}
 		// Nothing was sent, so this is no attempt. New connections that fail are
@@ -79,7 +88,7 @@ func (b *Bridge[K]) start(ctx context.Context, key K, s *session, v *view) error
 func (b *Bridge[K]) run(ctx context.Context, key K, f func(*session) error) (err error) {
 	attempt := func() error {
 		s := new(session)
-		if err := b.start(ctx, key, s, nil); err != nil {
+		if err := b.start(ctx, key, s, false); err != nil {
 			return err
 		}
 		defer s.end()

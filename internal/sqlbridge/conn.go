@@ -40,7 +40,7 @@ type Conn struct {
 	statements cache
 	rows       list.List[rows]
 	txs        list.List[tx] // a sql.Conn may begin a second one
-	guards     guardState
+	notAsked   switchSet     // the constraint switches that its server has turned out not to know
 	verdict    lend.Verdict  // on the present session
 	tidied     chan struct{} // if not nil, closed when Tidy has run
 	cancelled  bool          // its latest error came with the end of its context
@@ -142,13 +142,16 @@ func (c *Conn) Clean(ctx context.Context) error {
 // Place is as for [lend.Session].
 func (c *Conn) Place() lend.Place { return c.traits.Place }
 
+// Refusal is as for [lend.Session].
+func (c *Conn) Refusal() error { return c.traits.Refusal }
+
 // CanSwitch is as for [lend.Session].
 func (c *Conn) CanSwitch() bool { return c.traits.Switch != nil }
 
 // Switch is as for [lend.Session].
 func (c *Conn) Switch(ctx context.Context, database string) error {
 	return c.errand(func() error {
-		c.used, c.guards = true, guardState{}
+		c.used = true
 		c.statements = cache{size: c.statements.size} // the server drops them all
 		return c.traits.Switch(ctx, database)
 	})

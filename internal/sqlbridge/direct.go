@@ -14,7 +14,7 @@ type Direct struct {
 
 // Start borrows a connection for d.
 func (b *Bridge[K]) Start(ctx context.Context, key K, d *Direct) error {
-	return b.start(ctx, key, &d.session, nil)
+	return b.start(ctx, key, &d.session, false)
 }
 
 // Keeper returns the keeper of the connection, which may be nil. It may be used only in a Call.

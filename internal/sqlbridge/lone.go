@@ -39,11 +39,16 @@ func notOnConn() bool {
 }
 
 // refuse returns the error of a statement that must not be sent.
-func refuse(ctx context.Context, query string, lone func() bool) error {
+func (s *session) refuse(ctx context.Context, query string, lone func() bool) error {
 	if lone != nil && sqltext.Begins(query) && lone() {
 		return ErrLoneBegin
 	}
-	return ctx.Err()
+	err := ctx.Err()
+	if err != nil && (lone == nil || !lone()) {
+		// It may have been the statement that frees a lock or a role. Plain drivers close such a session too.
+		s.condemned.Store(true)
+	}
+	return err
 }
 
 // mayLeaveTx reports whether a statement that has just run must be followed by a

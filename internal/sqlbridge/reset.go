@@ -11,12 +11,14 @@ import (
 )
 
 // ready prepares the connection for this borrower, or ends the session. An error
-// that matches driver.ErrBadConn means that another connection may do. v may be nil.
-func (s *session) ready(ctx context.Context, v *view) (err error) {
+// that matches driver.ErrBadConn means that another connection may do.
+func (s *session) ready(ctx context.Context) (err error) {
 	c := s.Conn
-	needsPrime, guarded := false, v.hasGuards()
+	needsPrime := false
 	err = s.call(func() error {
-		guarded = guarded || c.guards.view != nil
+		if c.traits.StartLoan != nil {
+			c.traits.StartLoan(s.Scope)
+		}
 		if c.traits.Keeper == nil {
 			return nil
 		}
@@ -27,9 +29,6 @@ func (s *session) ready(ctx context.Context, v *view) (err error) {
 		err = s.aside(ctx, s.resumeLocked)
 	} else if err == nil && needsPrime {
 		err = s.aside(ctx, s.prime)
-	}
-	if err == nil && guarded {
-		err = s.applyGuards(ctx, v)
 	}
 
 	if errors.Is(err, lend.ErrHook) && !s.ended.Swap(true) {
@@ -62,12 +61,15 @@ func (s *session) resumeLocked(ctx context.Context) (err error) {
 	return nil
 }
 
-// valid asks what plain sql.DB asks after it has used a connection.
+// valid asks what plain sql.DB asks after it has used a connection. Like a plain driver, it
+// gives up a session that has met the end of a context.
 func (s *session) valid() bool {
-	return s.call(func() error {
+	return !s.condemned.Load() && s.call(func() error {
 		c := s.Conn
-		if c.traits.Keeper != nil && c.traits.Keeper.Condition() == Lost {
-			return driver.ErrBadConn
+		if keeper := c.traits.Keeper; keeper != nil {
+			if condition := keeper.Condition(); condition == Lost || condition == Recovering {
+				return driver.ErrBadConn
+			}
 		}
 		if raw, ok := c.raw.(driver.Validator); ok && c.traits.Keeper == nil && !raw.IsValid() {
 			return driver.ErrBadConn
@@ -79,7 +81,7 @@ func (s *session) valid() bool {
 func (s *session) prime(ctx context.Context) error {
 	c := s.Conn
 	reinterpreted, err := c.traits.Keeper.Prime(ctx)
-	if c.guards = (guardState{}); reinterpreted {
+	if reinterpreted {
 		c.statements.era++
 	}
 	switch {

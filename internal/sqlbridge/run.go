@@ -56,9 +56,6 @@ func (c *Conn) noteText(query string) {
 	if len(c.statements.byQuery) > 0 && sqltext.Reinterprets(query) {
 		c.statements.era++
 	}
-	if c.guards.view != nil && sqltext.Guard(query) != "" {
-		c.guards = guardState{}
-	}
 }
 
 // finish lets go of what a statement held.
@@ -72,7 +69,7 @@ func (c *Conn) finish(st *prepared, b binding) {
 
 // exec runs a statement. lone, unless nil, reports whether it is all of the loan.
 func (s *session) exec(ctx context.Context, query string, args arguments, p *pin, lone func() bool) (result driver.Result, err error) {
-	if err := refuse(ctx, query, lone); err != nil {
+	if err := s.refuse(ctx, query, lone); err != nil {
 		return nil, err
 	}
 	err = s.call(func() error {
@@ -91,7 +88,7 @@ func (s *session) exec(ctx context.Context, query string, args arguments, p *pin
 }
 
 func (s *session) query(ctx context.Context, query string, args arguments, p *pin, lone func() bool) (result driver.Rows, err error) {
-	if err := refuse(ctx, query, lone); err != nil {
+	if err := s.refuse(ctx, query, lone); err != nil {
 		return nil, err
 	}
 	err = s.call(func() error {

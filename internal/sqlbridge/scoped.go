@@ -66,11 +66,11 @@ func (b *Bridge[K]) WithDB(ctx context.Context, key K, fn func(*sql.DB) error) e
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	v := &view{keeps: true, owner: ctx}
-	front := sql.OpenDB(connector[K]{bridge: b, key: &key, view: v})
-	defer context.AfterFunc(ctx, func() { v.cutAll(ctx.Err()) })()
+	m := &migration{ctx: ctx}
+	front := sql.OpenDB(connector[K]{bridge: b, key: &key, migration: m})
+	defer context.AfterFunc(ctx, func() { m.cutAll(ctx.Err()) })()
 	defer func() {
-		for _, s := range v.cutAll(sql.ErrConnDone) {
+		for _, s := range m.cutAll(sql.ErrConnDone) {
 			select {
 			case <-s.Conn.closed:
 			case <-ctx.Done():

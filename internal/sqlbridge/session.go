@@ -18,6 +18,7 @@ type Loan struct {
 	Taken  context.Context // if the lender takes Conn back, ends with the reason before Conn is closed
 	Lender lend.Lender
 	Ticket uint64
+	Scope  lend.CallScope // or nil
 }
 
 // tidyWait is how long a borrower waits to see its locks freed. After that the
@@ -32,6 +33,7 @@ type session struct {
 	condemned atomic.Bool                   // the connection is to be closed afterwards
 	cause     atomic.Pointer[error]         // why it was cut, if it was
 	unwrapped atomic.Pointer[chan struct{}] // see Conn.unwrapped
+	switches  *loanSwitches                 // nil unless a constraint switch may change in this loan
 }
 
 // call runs f, which may use the driver's connection.
@@ -109,6 +111,7 @@ func (s *session) settle() (tidied <-chan struct{}) {
 			c.judge(lend.Unfit)
 		}
 		c.unwrapped = nil
+		s.restoreSwitches()
 		verdict = c.settle()
 		tidied = c.tidied
 		return nil

@@ -28,6 +28,10 @@ type Traits struct {
 	StatementLimit int
 	// Place says which of the server's limits the connection counts against.
 	Place lend.Place
+	// StartLoan is called before anything else in each loan.
+	StartLoan func(lend.CallScope)
+	// Refusal is as for [lend.Session].
+	Refusal error
 	// Switch is as for [lend.Session].
 	Switch func(ctx context.Context, database string) error
 }

@@ -6,7 +6,7 @@ import "strings"
 
 // Keyword returns the first word of query in upper case, and the text after
 // it. It skips space, comments and opening parentheses. It returns "" at a
-// MySQL comment that the server executes.
+// MySQL comment that the server executes, and at a comment within a comment.
 func Keyword(query string) (word, rest string) {
 	word, rest = firstWord(query)
 	return strings.ToUpper(word), rest
@@ -36,7 +36,11 @@ func firstWord(query string) (word, rest string) {
 		case strings.HasPrefix(query, "/*!"), strings.HasPrefix(query, "/*M!"):
 			return "", query
 		case strings.HasPrefix(query, "/*"):
-			_, query, _ = strings.Cut(query[2:], "*/")
+			comment, after, _ := strings.Cut(query[2:], "*/")
+			if strings.Contains(comment+"*", "/*") {
+				return "", query // servers differ on where it ends
+			}
+			query = after
 		case strings.HasPrefix(query, "--"), strings.HasPrefix(query, "#"):
 			_, query, _ = strings.Cut(query, "\n")
 		default:

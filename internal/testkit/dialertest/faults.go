@@ -175,3 +175,24 @@ func WithDBIsPlain(t *testing.T, p Tenant, set, get string) {
 	_ = p.QueryRow(t.Context(), p.Auth, p.Database, get).Scan(&n)
 	assert.False(t, n.Valid)
 }
+
+// ConstraintsComeBackOn checks that foreign keys are off through a view only between
+// off and on, whatever form on has.
+func ConstraintsComeBackOn(t *testing.T, p Tenant, off, on string) {
+	p.Do("CREATE TABLE parent (id int PRIMARY KEY)", "CREATE TABLE child (id int, FOREIGN KEY (id) REFERENCES parent (id))")
+	const orphan = "INSERT INTO child VALUES (1)"
+	db := p.View()
+	Must(t, db, off)
+	for range 3 {
+		Must(t, db, orphan)
+		require.Error(t, p.Try(t.Context(), orphan), "other callers have them on")
+	}
+	p.Redial()
+	Must(t, db, orphan)
+	Must(t, db, on)
+	for range 2 {
+		_, err := db.Exec(orphan)
+		require.Error(t, err)
+		p.Redial()
+	}
+}

@@ -57,9 +57,9 @@ func (d dialer) Dial(ctx context.Context, details connectionpool.Details) (drive
 }
 
 // locate has the tenants whose names begin with the same capital share a database of that name.
-func locate(_ context.Context, d connectionpool.Details) (lend.Placement, error) {
+func locate(_ context.Context, d connectionpool.Details, _ bool) (lend.Placement, lend.CallScope, error) {
 	if first := d.Database[:min(len(d.Database), 1)]; first != strings.ToLower(first) {
-		return lend.Placement{SharedDatabase: first}, nil
+		return lend.Placement{SharedDatabase: first}, nil, nil
 	}
-	return lend.Placement{}, nil
+	return lend.Placement{}, nil, nil
 }

@@ -125,11 +125,11 @@ func sleep(ctx context.Context, length time.Duration) error {
 }
 
 // locate has the tenants of all loads with a Switch share one database.
-func locate(ctx context.Context, _ connectionpool.Details) (lend.Placement, error) {
+func locate(ctx context.Context, _ connectionpool.Details, _ bool) (lend.Placement, lend.CallScope, error) {
 	if cost := callIn(ctx).traffic.now().Switch; cost != 0 {
-		return lend.Placement{SharedDatabase: "shared", FreeSwitch: cost == Free}, nil
+		return lend.Placement{SharedDatabase: "shared", FreeSwitch: cost == Free}, nil, nil
 	}
-	return lend.Placement{}, nil
+	return lend.Placement{}, nil, nil
 }
 
 // Dial is for the pool.

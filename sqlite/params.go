@@ -1,0 +1,74 @@
+package sqlite
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+
+	"modernc.org/sqlite"
+
+	"github.com/connectionpool/connectionpool/internal/sqltext"
+)
+
+// WithParams sets the driver's own parameters, in the form of a URL's query, such as
+// "_time_format=sqlite&_pragma=page_size(16384)". They apply before a file is put in WAL
+// mode, and may replace the dialer's _txlock and busy_timeout.
+//
+// Set _time_format=sqlite for new files. By default a time is stored as Go prints it, which
+// SQLite's date functions cannot read, and which cannot be read back if its zone has no name.
+//
+// [NewDialer] refuses a parameter that the driver does not know, one that would change which
+// file is opened, and a journal mode.
+func WithParams(query string) Option {
+	return func(d *Dialer) { d.params = query }
+}
+
+// driverParams are those that the driver reads. It would ignore others in silence, or hand them to SQLite.
+var driverParams = []string{
+	"_auto_vacuum", "_busy_timeout", "_defensive", "_dqs", "_error_rc", "_fk", "_foreign_keys", "_inttotime", "_pragma", "_query_only",
+	"_sync", "_synchronous", "_texttotime", "_time_format", "_time_integer_format", "_timeout", "_timezone", "_txlock", "_vacuum",
+}
+
+// completeParams checks the user's parameters, and adds the dialer's defaults.
+func completeParams(query string) (string, error) {
+	params, err := url.ParseQuery(strings.TrimPrefix(query, "?"))
+	if err != nil {
+		return "", err
+	}
+	pragmas := strings.Join(params["_pragma"], " ")
+	if params.Has("_journal") || params.Has("_journal_mode") || sqltext.Mentions(pragmas, "journal_mode") {
+		return "", errors.New("the journal_mode cannot be set: files are always in WAL mode")
+	}
+	for name := range params {
+		if !slices.Contains(driverParams, name) {
+			return "", fmt.Errorf("the parameter %q is unknown, or would change which file is opened: use %s", name, strings.Join(driverParams, ", "))
+		}
+	}
+
+	if !params.Has("_txlock") {
+		params.Set("_txlock", "immediate")
+	}
+	if !params.Has("_busy_timeout") && !params.Has("_timeout") && !sqltext.Mentions(pragmas, "busy_timeout") {
+		params.Add("_pragma", "busy_timeout(3600000)") // an hour, so in practice a writer's context decides
+	}
+	if query == "" {
+		return params.Encode(), nil
+	}
+	return params.Encode(), tryParams(params.Encode())
+}
+
+// tryParams has the driver judge the values, on a database in memory.
+func tryParams(query string) error {
+	connector, err := sqlite.NewConnector("file::memory:?" + query)
+	if err != nil {
+		return err
+	}
+	conn, err := connector.Connect(context.Background())
+	if err != nil {
+		return err
+	}
+	return conn.Close()
+}

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
 )
@@ -49,4 +50,21 @@ func TestSharesDoNotAllocate(t *testing.T) {
 	without := testing.AllocsPerRun(1000, ping)
 	pool.SetShares(func(context.Context, cp.Details) cp.Share { return cp.Share{Group: "g", Weight: 2, Max: 1} })
 	assert.Equal(t, without, testing.AllocsPerRun(1000, ping))
+}
+
+func TestTargetsAndPausesDoNotAllocate(t *testing.T) {
+	pool, err := cp.New(cp.DialerFunc(func(context.Context, cp.Details) (driver.Conn, error) { return freeConn{}, nil }), cp.Config{MaxConnections: 2})
+	require.NoError(t, err)
+	defer pool.Close()
+	resume, err := pool.Pause(bg, "b")
+	require.NoError(t, err)
+	defer resume()
+	for _, ctx := range []context.Context{bg, onReplica} {
+		const theLoan = 1.0 // which every call through database/sql's types has
+		assert.Equal(t, theLoan, testing.AllocsPerRun(1000, func() {
+			if err := pool.Ping(ctx, alice, "a"); err != nil {
+				t.Error(err)
+			}
+		}))
+	}
 }

@@ -93,3 +93,18 @@ func TestQuietScopedTenantsClaimWhatTheyUse(t *testing.T) {
 		assert.LessOrEqual(t, r.MaxConnections(), 3)
 	})
 }
+
+func TestPausedCallersAreNoDemand(t *testing.T) {
+	simulate(t, 30, func(t *testing.T, w *world) {
+		r := w.joinWith(cp.Config{MaxConnections: 30, AcquireTimeout: -1})
+		resume, err := r.Pause(t.Context(), "db")
+		require.NoError(t, err)
+		for range 20 {
+			go func() { _ = r.Ping(t.Context(), cp.Auth{}, "db") }()
+		}
+		time.Sleep(settle)
+		assert.Equal(t, 20, r.Stats().Pending)
+		assert.Equal(t, 1, r.MaxConnections())
+		resume()
+	})
+}

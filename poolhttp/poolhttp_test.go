@@ -116,3 +116,18 @@ func TestBadRequests(t *testing.T) {
 	require.NoError(t, pool.Close())
 	assert.Contains(t, get(h, "/"), "No connection is in use")
 }
+
+func TestTargetsAndPausesAreShown(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		pool, _, h := open(t, 2)
+		conn, err := pool.Acquire(cp.WithTarget(t.Context(), "standby-1"), auth, "reading")
+		require.NoError(t, err)
+		defer conn.Close()
+		_, err = pool.Pause(t.Context(), "moving")
+		require.NoError(t, err)
+		go func() { _ = pool.Ping(t.Context(), auth, "moving") }()
+		synctest.Wait()
+		assert.Regexp(t, `(?s)"target": ?"standby-1".*"paused": ?true`, get(h, "/?format=json"))
+		assert.Regexp(t, `(?s)standby-1.*moving.*paused`, get(h, "/"))
+	})
+}

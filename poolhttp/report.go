@@ -45,7 +45,7 @@ type (
 		User     string `json:"user"`
 		Database string `json:"database"`
 		Group    string `json:"group,omitempty"`
-		Target string `json:"target,omitempty"`
+		Target   string `json:"target,omitempty"`
 	}
 	tenant struct {
 		name
@@ -62,7 +62,7 @@ type (
 		Pending int     `json:"pending"`
 		Longest seconds `json:"longest_wait"`
 		Open    int     `json:"open"`
-		Paused bool `json:"paused,omitempty"`
+		Paused  bool    `json:"paused,omitempty"`
 	}
 	party struct {
 		name        // only the group, if it is one

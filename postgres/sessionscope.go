@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -40,7 +41,9 @@ type sessionScope struct {
 }
 
 // restoreWith has each loan begin with steps.
-func (s *sessionScope) restoreWith(steps ...pgwire.Step) { s.prelude = append(steps, commitSteps...) }
+func (s *sessionScope) restoreWith(steps ...pgwire.Step) {
+	s.prelude = slices.Concat(steps, commitSteps)
+}
 
 // plan returns what the wire must add to the loan that is beginning.
 func (s *sessionScope) plan() pgwire.Plan {

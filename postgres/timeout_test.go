@@ -138,7 +138,7 @@ func TestFaultConnectionFromAConnectionsConfigIsItsOwn(t *testing.T) {
 	config.Database = "postgres"
 	other, err := pgx.ConnectConfig(t.Context(), config)
 	require.NoError(t, err)
-	defer other.Close(t.Context())
+	defer func() { assert.NoError(t, other.Close(t.Context())) }()
 	assert.Equal(t, p.Database, p.Text("SELECT current_database()"))
 	require.NoError(t, p.Close())
 	require.NoError(t, other.Ping(t.Context()))

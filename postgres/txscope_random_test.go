@@ -82,7 +82,7 @@ func TestRandomCallsUnderTransactionScopeRunAsOnPlainConnections(t *testing.T) {
 		for i, schema := range []string{"a2", "b2", "public2", "public2"} {
 			conn, err := pgx.Connect(t.Context(), testdb.PostgresDSN(s.pg.ConnString(), s.owner.Details)+" search_path="+schema+" app.tenant="+names[i])
 			require.NoError(t, err)
-			defer conn.Close(t.Context())
+			defer func() { assert.NoError(t, conn.Close(t.Context())) }()
 			plain[names[i]] = conn
 		}
 		s.scopes["x"], s.scopes["y"] = postgres.Scope{Settings: map[string]string{"app.tenant": "x"}}, postgres.Scope{Settings: map[string]string{"app.tenant": "y"}}

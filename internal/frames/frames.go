@@ -67,7 +67,7 @@ func inStandardLibrary(frame runtime.Frame) bool {
 	if nested && strings.Contains(first, ".") {
 		return false
 	}
-	return !within(frame.Function, "main") && !within(frame.Function, build().Main.Path)
+	return !inProgram(frame)
 }
 
 func inDependency(frame runtime.Frame) bool {
@@ -76,7 +76,12 @@ func inDependency(frame runtime.Frame) bool {
 			return true
 		}
 	}
-	return false
+	// A test binary lists no dependencies, but their files are in folders that name a version.
+	return strings.Contains(frame.File, "@v") && !inProgram(frame)
+}
+
+func inProgram(frame runtime.Frame) bool {
+	return within(frame.Function, "main") || within(frame.Function, build().Main.Path)
 }
 
 var build = sync.OnceValue(func() *debug.BuildInfo {

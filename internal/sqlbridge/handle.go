@@ -58,6 +58,10 @@ type connector[K comparable] struct {
 // Connect borrows nothing: database/sql may call it with no caller behind it,
 // and keep the result idle.
 func (c connector[K]) Connect(ctx context.Context) (driver.Conn, error) {
+	// Only a limit on open connections makes database/sql connect for nobody, so the shared front never does.
+	if c.switches != nil && calledBy("(*DB).openNewConnection") {
+		return &handle[K]{connector: c}, nil
+	}
 	return &handle[K]{connector: c, takenWith: ctx}, nil
 }
 
@@ -137,17 +141,9 @@ func (h *handle[K]) findTenant(ctx context.Context) (_ context.Context, err erro
 		h.tenant.key, err = h.keyOf(owner)
 	}
 	if err != nil {
-		// database/sql may have made h for nobody, with a context of its own.
-		owner = ctx
-		h.tenant.key, err = h.keyOf(ctx)
-	}
-	if err != nil {
 		return nil, fmt.Errorf("connectionpool: finding the call's tenant: %w", err)
 	}
 	h.tenant.target = lend.TargetIn(owner)
-	if h.tenant.target == "" {
-		h.tenant.target = lend.TargetIn(ctx)
-	}
 	if sameContext(owner, ctx) {
 		return ctx, nil
 	}
@@ -163,13 +159,18 @@ func sameContext(a, b context.Context) bool {
 	return (kind == reflect.Pointer || a == context.Background()) && a == b
 }
 
-// checkTenant refuses a call on a Tx or a Conn of DBFunc whose context names another tenant.
+// checkTenant refuses a call on a view's Tx or Conn whose context names another tenant or target.
 func (h *handle[K]) checkTenant(ctx context.Context) error {
+	if h.switches == nil {
+		return nil
+	}
+	if target := lend.TargetIn(ctx); target != "" && target != h.tenant.target {
+		return errOtherTenant
+	}
 	if h.keyOf == nil {
 		return nil
 	}
-	key, err := h.keyOf(ctx)
-	if target := lend.TargetIn(ctx); err == nil && key != h.tenant.key || target != "" && target != h.tenant.target {
+	if key, err := h.keyOf(ctx); err == nil && key != h.tenant.key {
 		return errOtherTenant
 	}
 	return nil

@@ -21,21 +21,26 @@ func always() bool { return true }
 // notOnConn reports whether the present call comes from anything but a sql.Conn.
 // To a driver, the first statement on a Conn looks exactly like one on the DB, so
 // only the stack can tell. It is read only for a statement where that matters.
-func notOnConn() bool {
+func notOnConn() bool { return !calledBy("(*Conn).") }
+
+// calledBy reports whether the nearest run of database/sql's frames on the stack
+// has a method whose name begins with prefix.
+func calledBy(prefix string) bool {
 	var stack [24]uintptr
 	frames := runtime.CallersFrames(stack[:runtime.Callers(2, stack[:])])
-	for inside, more := false, true; more; {
+	for reachedSQL, more := false, true; more; {
 		var frame runtime.Frame
 		frame, more = frames.Next()
-		method, ok := strings.CutPrefix(frame.Function, "database/sql.")
-		if inside && !ok {
-			break
-		}
-		if inside = ok; inside && strings.HasPrefix(method, "(*Conn).") {
+		method, inSQL := strings.CutPrefix(frame.Function, "database/sql.")
+		switch {
+		case inSQL && strings.HasPrefix(method, prefix):
+			return true
+		case reachedSQL && !inSQL:
 			return false
 		}
+		reachedSQL = inSQL
 	}
-	return true
+	return false
 }
 
 // refuse returns the error of a statement that must not be sent.

@@ -20,10 +20,10 @@ var panels = []struct {
 	workload, title string
 	contenders      []string
 }{
-	{solo("QueryRow", 64), "1 tenant, cap 8, 64 callers", []string{thisPool, sqlDB, nativePool, pgxPool}},
-	{fewDatabases, "10 databases, cap 20, 200 callers", []string{thisPool, perTenant, unpreparedPool, splitBouncer, bouncer}},
-	{manyDatabases, "100 databases, cap 20, 200 callers", []string{thisPool, perTenant, arrivalOrder, splitBouncer, bouncer}},
-	{schemas(100), "100 schemas, cap 20, 200 callers", []string{thisPool, setThenQuery, nativePool, batchingPgx, redialingPool}},
+	{remote(manyCallers), "1 tenant, cap 8, 64 callers", []string{thisPool, sqlDB, nativePool, pgxPool}},
+	{remote(manyDatabases), "100 databases, cap 20, 200 callers", []string{thisPool, perTenant, arrivalOrder}},
+	{remote(manySchemas), "1,000 schemas, cap 20, 200 callers", []string{thisPool, nativePool, sessionPool, batchingPgx}},
+	{remote(rowSecurity), "1,000 tenants' rows, cap 20, 200 callers", []string{thisPool, nativePool, sessionPool, batchingPgx}},
 }
 
 // chart draws performance.png in dir.
@@ -36,12 +36,12 @@ func (r results) chart(dir string) error {
 		if err != nil {
 			return err
 		}
-		p.Title.Text = panel.title + ": queries a second"
+		p.Title.Text = panel.title + ": queries a second, at 1 ms"
 		plots = append(plots, []*plot.Plot{p})
 	}
 
 	const pad = 4 * vg.Millimeter
-	image := vgimg.NewWith(vgimg.UseWH(18*vg.Centimeter, 17*vg.Centimeter), vgimg.UseDPI(120))
+	image := vgimg.NewWith(vgimg.UseWH(18*vg.Centimeter, 15*vg.Centimeter), vgimg.UseDPI(120))
 	tiles := draw.Tiles{Rows: len(plots), Cols: 1, PadY: pad, PadTop: pad, PadBottom: pad, PadLeft: pad, PadRight: pad}
 	for i, canvases := range plot.Align(plots, tiles, draw.New(image)) {
 		plots[i][0].Draw(canvases[0])

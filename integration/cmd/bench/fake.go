@@ -51,7 +51,7 @@ func (s *fakeServer) start() func() (int, int, error) {
 
 type fakeConn struct{ server *fakeServer }
 
-func (c *fakeConn) Prepare(string) (driver.Stmt, error) { return nil, errors.ErrUnsupported }
+func (c *fakeConn) Prepare(string) (driver.Stmt, error) { return fakeStmt{}, nil }
 func (c *fakeConn) Begin() (driver.Tx, error)           { return nil, errors.ErrUnsupported }
 
 func (c *fakeConn) ExecContext(context.Context, string, []driver.NamedValue) (driver.Result, error) {
@@ -66,11 +66,18 @@ func (c *fakeConn) Close() error {
 	return nil
 }
 
+type fakeStmt struct{}
+
+func (fakeStmt) Close() error                               { return nil }
+func (fakeStmt) NumInput() int                              { return -1 }
+func (fakeStmt) Exec([]driver.Value) (driver.Result, error) { return driver.RowsAffected(1), nil }
+func (fakeStmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errors.ErrUnsupported }
+
 // A fake is the kind of server that each run gets a new one of.
 type fake struct{ dialTime, queryTime time.Duration }
 
 func (f fake) contender(name string, open func(*fakeServer) (*client, error)) contender {
-	return contender{name, func(int) (*client, error) {
+	return contender{name, func(load) (*client, error) {
 		server := &fakeServer{dialTime: f.dialTime, queryTime: f.queryTime}
 		c, err := open(server)
 		if err == nil {

@@ -15,7 +15,7 @@ import (
 // A contender is one way to reach the tenants.
 type contender struct {
 	name string
-	open func(tenants int) (*client, error)
+	open func(load) (*client, error)
 }
 
 // A client is a contender that is ready for one run.
@@ -23,6 +23,15 @@ type client struct {
 	do    func(ctx context.Context, tenant int) error
 	close func()
 	meter meter
+}
+
+// afterClose has f run once the client is closed.
+func (c *client) afterClose(f func()) {
+	closeClient := c.close
+	c.close = func() {
+		closeClient()
+		f()
+	}
 }
 
 // A meter sees a contender's connections from the server's side.
@@ -35,13 +44,14 @@ type meter interface {
 // the next request when the last is answered, unless it has a rate.
 type load struct {
 	tenants  int
-	skew     float64       // Zipf's exponent; 0 draws evenly
-	odds     []float64     // of each tenant, in place of skew
-	shift    time.Duration // how often other tenants become the popular ones; 0 for never
+	skew     float64   // Zipf's exponent; 0 draws evenly
+	odds     []float64 // of each tenant, in place of skew
 	callers  int
 	rate     int           // requests a second, at random moments
 	burst    int           // the rate for the first second after the warm-up
-	deadline time.Duration // for each of those
+	deadline time.Duration // for each request; 0 for none
+	flood    bool          // the callers are all tenant 0's, and only the requests at the rate are measured
+	lag      time.Duration // added to each round trip to PostgreSQL
 	untimed  bool          // requests are so short that reading the clock would distort them
 
 	warm, length time.Duration
@@ -57,7 +67,7 @@ type sample struct {
 }
 
 func (l load) run(c contender, seed uint64) (sample, error) {
-	cl, err := c.open(l.tenants)
+	cl, err := c.open(l)
 	if err != nil {
 		return sample{}, err
 	}
@@ -150,84 +160,91 @@ type outcome struct {
 	err          error
 }
 
-func (d *sender) add(o outcome) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.served, d.late, d.waits = d.served+o.served, d.late+o.late, append(d.waits, o.waits...)
-	if d.err == nil {
-		d.err = o.err
+func (s *sender) add(o outcome) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.served, s.late, s.waits = s.served+o.served, s.late+o.late, append(s.waits, o.waits...)
+	if s.err == nil {
+		s.err = o.err
 	}
 }
 
-func (d *sender) tenant(draw int) int {
-	tenant := int(d.draws[draw%drawCount])
-	if d.shift > 0 {
-		tenant = (tenant + 37*int(time.Since(d.began)/d.shift)) % d.tenants
+func (s *sender) tenant(draw int) int { return int(s.draws[draw%drawCount]) }
+
+func (s *sender) call(tenant int) error {
+	if s.deadline == 0 {
+		return s.client.do(context.Background(), tenant)
 	}
-	return tenant
+	ctx, cancel := context.WithTimeout(context.Background(), s.deadline)
+	defer cancel()
+	return s.client.do(ctx, tenant)
 }
 
 // closedLoop keeps the waits that end after the run too, or the longest would be missed.
-func (d *sender) closedLoop(caller int) {
+func (s *sender) closedLoop(caller int) {
 	var o outcome
-	defer func() { d.add(o) }()
-	for draw, phase := caller*(drawCount/d.callers), warming; phase != over && o.err == nil; draw++ {
+	defer func() { s.add(o) }()
+	for draw, phase := caller*(drawCount/s.callers), warming; phase != over && o.err == nil; draw++ {
 		var sent time.Duration
-		if !d.untimed {
-			sent = time.Since(d.began)
+		if !s.untimed {
+			sent = time.Since(s.began)
 		}
-		o.err = d.client.do(context.Background(), d.tenant(draw))
-		if phase = d.phase.Load(); phase == measuring {
+		if s.flood {
+			o.err, phase = s.call(0), s.phase.Load()
+			continue
+		}
+		o.err, phase = s.call(s.tenant(draw)), s.phase.Load()
+		if phase == measuring {
 			o.served++
 		}
-		if phase != warming && !d.untimed {
-			o.waits = append(o.waits, time.Since(d.began)-sent)
+		if phase != warming && !s.untimed {
+			o.waits = append(o.waits, time.Since(s.began)-sent)
 		}
 	}
 }
 
 // openLoop counts each wait from when its request was due, not from when it was sent.
-func (d *sender) openLoop() {
+func (s *sender) openLoop() {
 	var requests sync.WaitGroup
 	defer requests.Wait()
-	random := rand.New(rand.NewPCG(d.seed, 2))
-	for draw, due := 0, d.began; due.Sub(d.began) < d.warm+d.length; draw++ {
-		rate := d.rate
-		if at := due.Sub(d.began) - d.warm; d.burst > 0 && at >= 0 && at < burstLength {
-			rate = d.burst
+	random := rand.New(rand.NewPCG(s.seed, 2))
+	for draw, due := 0, s.began; due.Sub(s.began) < s.warm+s.length; draw++ {
+		rate := s.rate
+		if at := due.Sub(s.began) - s.warm; s.burst > 0 && at >= 0 && at < burstLength {
+			rate = s.burst
 		}
 		due = due.Add(time.Duration(random.ExpFloat64() * float64(time.Second) / float64(rate)))
 		time.Sleep(time.Until(due))
 		due := due
-		requests.Go(func() { d.request(d.tenant(draw), due) })
+		requests.Go(func() { s.request(s.tenant(draw), due) })
 	}
 }
 
-func (d *sender) request(tenant int, due time.Time) {
-	ctx, cancel := context.WithDeadline(context.Background(), due.Add(d.deadline))
+func (s *sender) request(tenant int, due time.Time) {
+	ctx, cancel := context.WithDeadline(context.Background(), due.Add(s.deadline))
 	defer cancel()
-	err := d.client.do(ctx, tenant)
-	wait, at := time.Since(due), due.Sub(d.began)-d.warm
+	err := s.client.do(ctx, tenant)
+	wait, at := time.Since(due), due.Sub(s.began)-s.warm
 	if at < 0 {
 		return
 	}
 	o := outcome{served: 1, waits: []time.Duration{wait}}
-	if wait >= d.deadline || err != nil {
-		o = outcome{late: 1, waits: []time.Duration{max(wait, d.deadline)}}
+	if wait >= s.deadline || err != nil {
+		o = outcome{late: 1, waits: []time.Duration{max(wait, s.deadline)}}
 	}
-	d.add(o)
+	s.add(o)
 	if at -= burstLength; at >= 0 && at < afterBurst {
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		d.ticks[at/tick].served += o.served
-		d.ticks[at/tick].late += o.late
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.ticks[at/tick].served += o.served
+		s.ticks[at/tick].late += o.late
 	}
 }
 
 const burstLength, afterBurst, tick = time.Second, 8 * time.Second, 250 * time.Millisecond
 
-func (d *sender) recovery() (took time.Duration) {
-	for i, t := range d.ticks {
+func (s *sender) recovery() (took time.Duration) {
+	for i, t := range s.ticks {
 		if t.served < 9*t.late {
 			took = time.Duration(i+1) * tick
 		}

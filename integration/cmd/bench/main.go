@@ -30,7 +30,7 @@ func run() error {
 		only    = flag.String("only", "", "run the workloads whose name matches this regular expression")
 		who     = flag.String("who", "", "run the contenders whose name matches this regular expression")
 		runs    = flag.Int("runs", 3, "runs of each contender")
-		docs    = flag.String("docs", "", "rewrite the tables and the chart in this folder")
+		docs    = flag.String("docs", "", "rewrite the summary and the chart in this folder")
 		profile = flag.String("cpuprofile", "", "write a CPU profile to this file")
 	)
 	flag.Parse()
@@ -85,14 +85,11 @@ func run() error {
 	if *docs == "" {
 		return nil
 	}
-	return errors.Join(rewriteDocs(*docs, report), results.chart(*docs))
+	return errors.Join(rewriteDocs(*docs, results.summary()), results.chart(*docs))
 }
 
 // measure runs w's contenders in rotation, so that drift falls on all alike.
 func (r results) measure(ctx context.Context, w workload, who *regexp.Regexp, runs int) error {
-	if w.once {
-		runs = 1
-	}
 	for run := range runs {
 		for i := range w.contenders {
 			c := w.contenders[(i+run)%len(w.contenders)]

@@ -11,7 +11,7 @@ import (
 const mariaQuery = "SELECT name FROM items WHERE id = ?"
 
 func (s *servers) mariaPool(limit int) contender {
-	return contender{thisPool, func(int) (*client, error) {
+	return contender{thisPool, func(load) (*client, error) {
 		maria, err := s.mariaDB()
 		if err != nil {
 			return nil, err
@@ -26,7 +26,7 @@ func (s *servers) mariaPool(limit int) contender {
 
 // mariaSQLDB is a sql.DB with params in its DSN. If held, callers share one sql.Stmt.
 func (s *servers) mariaSQLDB(name, params string, limit int, held bool) contender {
-	return contender{name, func(int) (*client, error) {
+	return contender{name, func(load) (*client, error) {
 		maria, err := s.mariaDB()
 		if err != nil {
 			return nil, err

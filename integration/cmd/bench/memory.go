@@ -10,14 +10,17 @@ import (
 	"sync"
 	"time"
 
+	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/integration/internal/heap"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
+	"github.com/connectionpool/connectionpool/postgres"
 )
 
 func (s *servers) measureMemory() (string, error) {
-	const oneOffs, waiters, waitingTenants, schemas = 1_000_000, 50_000, 10_000, 5000
+	const oneOffs, waiters, waitingTenants, handleTenants, schemas = 1_000_000, 50_000, 10_000, 100_000, 5000
 	tenth, all, heapErr := heapGrowth(oneOffs)
 	goroutines, waitErr := addedGoroutines(waiters, waitingTenants)
+	handleTenth, handleAll, handleGoroutines, handleErr := handleGrowth(handleTenants)
 	ours, plain, backendErr := s.backendMemory(schemas)
 	return fmt.Sprintf(`
 ### Memory
@@ -27,9 +30,14 @@ func (s *servers) measureMemory() (string, error) {
 | Growth of the live heap after %d tenants, each in its own group and seen once | %d KiB |
 | The same after %d | %d KiB |
 | Goroutines that the pool adds while %d callers of %d tenants wait | %d |
-| Largest backend while one caller visits %d schemas: this pool | %d MiB |
+| Growth of the live heap after %d tenants have run a prepared statement of one DBFunc | %d KiB |
+| The same after %d | %d KiB |
+| Goroutines that those add | %d |
+| Largest backend while one caller visits %d schemas: WithScope | %d MiB |
 | The same: sql.DB, SET and then the query | %d MiB |
-`, oneOffs/10, tenth>>10, oneOffs, all>>10, waiters, waitingTenants, goroutines, schemas, ours>>20, plain>>20), errors.Join(heapErr, waitErr, backendErr)
+`, oneOffs/10, tenth>>10, oneOffs, all>>10, waiters, waitingTenants, goroutines,
+		handleTenants/10, handleTenth>>10, handleTenants, handleAll>>10, handleGoroutines,
+		schemas, ours>>20, plain>>20), errors.Join(heapErr, waitErr, handleErr, backendErr)
 }
 
 // heapGrowth measures after a tenth of n tenants, and after all.
@@ -46,6 +54,30 @@ func heapGrowth(n int) (tenth, all int64, err error) {
 		}
 	}
 	return tenth, heap.Live() - before, err
+}
+
+// handleGrowth is heapGrowth through DBFunc, and counts goroutines too.
+func handleGrowth(n int) (tenth, all int64, goroutines int, err error) {
+	pool, err := newPool(new(fakeServer), 1)
+	if err != nil {
+		return 0, 0, 0, err
+	}
+	defer pool.Close()
+	db := pool.DBFunc(tenantIn)
+	defer db.Close()
+	stmt, err := db.Prepare("")
+	if err != nil {
+		return 0, 0, 0, err
+	}
+	before, idle := heap.Live(), runtime.NumGoroutine()
+	for tenant := 0; tenant < n && err == nil; tenant++ {
+		d := connectionpool.Details{Auth: login, Database: strconv.Itoa(tenant)}
+		_, err = stmt.ExecContext(context.WithValue(context.Background(), tenantKey{}, &d))
+		if tenant == n/10 {
+			tenth = heap.Live() - before
+		}
+	}
+	return tenth, heap.Live() - before, max(runtime.NumGoroutine()-idle, 0), errors.Join(err, stmt.Close())
 }
 
 func addedGoroutines(waiters, tenants int) (int, error) {
@@ -85,7 +117,7 @@ func (s *servers) backendMemory(schemas int) (ours, plain int64, err error) {
 	if _, err := pg.Admin.Exec("GRANT pg_read_all_stats TO " + login.User); err != nil {
 		return 0, 0, err
 	}
-	pool, err := newPostgresPool(pg.ConnString(), sharedCap, bySchema)
+	pool, err := newPostgresPool(pg.ConnString(), sharedCap, postgres.WithScope(bySchema.scope))
 	if err != nil {
 		return 0, 0, err
 	}

@@ -27,23 +27,23 @@ func (r request) onPgx(ctx context.Context, db pgxDB) error {
 	return db.QueryRow(ctx, r.query(), item()).Scan(&name)
 }
 
-func newPgxpool(pg *testdb.Postgres, d connectionpool.Details, limit int) (*pgxpool.Pool, error) {
-	return pgxpool.New(context.Background(), fmt.Sprint(testdb.PostgresDSN(pg.ConnString(), d), " pool_max_conns=", limit))
+func newPgxpool(connString string, d connectionpool.Details, limit int) (*pgxpool.Pool, error) {
+	return pgxpool.New(context.Background(), fmt.Sprint(testdb.PostgresDSN(connString, d), " pool_max_conns=", limit))
 }
 
 func (s *servers) pgxpool(limit int, r request) contender {
-	return s.onPostgres(pgxPool, func(pg *testdb.Postgres) (*client, error) {
-		pool, err := newPgxpool(pg, tenants[0], limit)
+	return s.onPostgres(pgxPool, func(pg endpoint) (*client, error) {
+		pool, err := newPgxpool(pg.ConnString(), tenants[0], limit)
 		return &client{close: pool.Close, do: func(ctx context.Context, _ int) error { return r.onPgx(ctx, pool) }}, err
 	})
 }
 
 func (s *servers) native(limit int, r request) contender {
-	return s.onPostgres(nativePool, func(pg *testdb.Postgres) (*client, error) { return nativeClient(pg, limit, r) })
+	return s.onPostgres(nativePool, func(pg endpoint) (*client, error) { return nativeClient(pg.ConnString(), limit, r) })
 }
 
-func nativeClient(pg *testdb.Postgres, limit int, r request, opts ...postgres.Option) (*client, error) {
-	pool, err := newPostgresPool(pg.ConnString(), limit, opts...)
+func nativeClient(connString string, limit int, r request, opts ...postgres.Option) (*client, error) {
+	pool, err := newPostgresPool(connString, limit, opts...)
 	if err != nil {
 		return nil, err
 	}

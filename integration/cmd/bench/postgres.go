@@ -6,11 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/link"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
@@ -26,12 +26,11 @@ type request int
 const (
 	queryRow request = iota
 	exec
-	mixed  // queryRow, but one in a thousand is a transaction of 200 ms
 	slow   // exec, of a statement that waits 10 ms
 	slower // the same, of 40 ms
 )
 
-func (r request) returnsRow() bool { return r == queryRow || r == mixed }
+func (r request) returnsRow() bool { return r == queryRow }
 
 func (r request) query() string {
 	switch r {
@@ -43,23 +42,24 @@ func (r request) query() string {
 	return pointQuery
 }
 
-func (r request) isLong() bool { return r == mixed && rand.N(1000) == 0 }
-
-func longTransaction(scan func() error) error {
-	defer time.Sleep(200 * time.Millisecond)
-	return scan()
-}
-
 func item() int { return 1 + rand.N(1000) }
 
 // onPostgres makes a contender of open, which gets a server with no sessions.
-func (s *servers) onPostgres(name string, open func(*testdb.Postgres) (*client, error)) contender {
+func (s *servers) onPostgres(name string, open func(endpoint) (*client, error)) contender {
 	return onServer(name, s.postgres, open)
 }
 
-func onServer(name string, prepare func(tenants int) (*testdb.Postgres, error), open func(*testdb.Postgres) (*client, error)) contender {
-	return contender{name, func(n int) (*client, error) {
-		pg, err := prepare(n)
+// An endpoint is the cluster as a contender reaches it.
+type endpoint struct {
+	*testdb.Postgres
+	port int // the cluster's own, or that of a link before it
+}
+
+func (e endpoint) ConnString() string { return testdb.PostgresConnString(e.port) }
+
+func onServer(name string, prepare func(tenants int) (*testdb.Postgres, error), open func(endpoint) (*client, error)) contender {
+	return contender{name, func(l load) (*client, error) {
+		pg, err := prepare(l.tenants)
 		if err != nil {
 			return nil, err
 		}
@@ -67,16 +67,28 @@ func onServer(name string, prepare func(tenants int) (*testdb.Postgres, error), 
 		if err := meter.settle(); err != nil {
 			return nil, err
 		}
-		c, err := open(pg)
-		if err == nil {
-			c.meter = meter
+		port, stopLink := pg.Port, func() {}
+		if l.lag > 0 {
+			network, err := link.New(pg.Addr())
+			if err != nil {
+				return nil, err
+			}
+			network.LagNew(l.lag)
+			port, stopLink = network.Port(), network.Stop
 		}
-		return c, err
+		c, err := open(endpoint{pg, port})
+		if err != nil {
+			stopLink()
+			return nil, err
+		}
+		c.meter = meter
+		c.afterClose(stopLink)
+		return c, nil
 	}}
 }
 
 func (s *servers) pool(name, mode string, limit int, r request) contender {
-	return s.onPostgres(name, func(pg *testdb.Postgres) (*client, error) {
+	return s.onPostgres(name, func(pg endpoint) (*client, error) {
 		pool, err := newPostgresPool(pg.ConnString()+mode, limit)
 		return clientOf(pool, r.query(), r), err
 	})
@@ -99,18 +111,34 @@ func clientOf(pool *connectionpool.ConnectionPool, query string, r request) *cli
 			return err
 		}
 		var name string
-		if r.isLong() {
-			return pool.WithTx(ctx, login, db, nil, func(tx *sql.Tx) error {
-				return longTransaction(func() error { return tx.QueryRowContext(ctx, query, item()).Scan(&name) })
-			})
-		}
 		return pool.QueryRow(ctx, login, db, query, item()).Scan(&name)
 	}}
 }
 
+type tenantKey struct{}
+
+func tenantIn(ctx context.Context) (connectionpool.Details, error) {
+	return *ctx.Value(tenantKey{}).(*connectionpool.Details), nil
+}
+
+// view calls through a *sql.DB of the pool's. A service has the tenant in its
+// request's context either way, so both kinds of handle get such a context.
+func (s *servers) view(name string, limit int, open func(*connectionpool.ConnectionPool) *sql.DB) contender {
+	return s.onPostgres(name, func(pg endpoint) (*client, error) {
+		pool, err := newPostgresPool(pg.ConnString(), limit)
+		if err != nil {
+			return nil, err
+		}
+		db := open(pool)
+		return &client{close: func() { _ = errors.Join(db.Close(), pool.Close()) }, do: func(ctx context.Context, tenant int) error {
+			return db.QueryRowContext(context.WithValue(ctx, tenantKey{}, &tenants[tenant]), pointQuery, item()).Scan(new(string))
+		}}, nil
+	})
+}
+
 // perTenant is one sql.DB for each of n tenants, which keeps all its connections.
 func (s *servers) perTenant(name string, n, each int, r request) contender {
-	return s.onPostgres(name, func(pg *testdb.Postgres) (*client, error) { return perTenantClient(pg.ConnString(), n, each, r) })
+	return s.onPostgres(name, func(pg endpoint) (*client, error) { return perTenantClient(pg.ConnString(), n, each, r) })
 }
 
 func perTenantClient(connString string, n, each int, r request) (*client, error) {
@@ -146,13 +174,13 @@ func dbClient(dbs []*sql.DB, each int, query string, r request) *client {
 
 // warmed has c make every connection before the run, for a peer that never dials again.
 func warmed(c contender, each int) contender {
-	return contender{c.name, func(n int) (*client, error) {
-		cl, err := c.open(n)
+	return contender{c.name, func(l load) (*client, error) {
+		cl, err := c.open(l)
 		if err != nil {
 			return nil, err
 		}
 		errs := make(chan error, each)
-		for tenant := range n {
+		for tenant := range l.tenants {
 			for range each {
 				go func() { errs <- cl.do(context.Background(), tenant) }()
 			}
@@ -167,14 +195,14 @@ func warmed(c contender, each int) contender {
 // pgBouncer admits clients without a password and keeps them all, so that only
 // its connections to the server cost anything.
 func (s *servers) pgBouncer(name string, n, limit, poolSize int) contender {
-	return s.onPostgres(name, func(pg *testdb.Postgres) (*client, error) {
+	return s.onPostgres(name, func(pg endpoint) (*client, error) {
 		return throughBouncer(pg, limit, poolSize, func(connString string) (*client, error) {
 			return perTenantClient(connString, n, 50, queryRow)
 		})
 	})
 }
 
-func throughBouncer(pg *testdb.Postgres, limit, poolSize int, open func(connString string) (*client, error)) (*client, error) {
+func throughBouncer(pg endpoint, limit, poolSize int, open func(connString string) (*client, error)) (*client, error) {
 	bouncer, err := pg.StartPgBouncer(login, "auth_type=trust", "max_client_conn=20000", "listen_backlog=4096",
 		fmt.Sprint("max_user_connections=", limit), fmt.Sprint("default_pool_size=", poolSize))
 	if err != nil {
@@ -185,11 +213,7 @@ func throughBouncer(pg *testdb.Postgres, limit, poolSize int, open func(connStri
 		bouncer.Stop()
 		return nil, err
 	}
-	closeClient := c.close
-	c.close = func() {
-		closeClient()
-		bouncer.Stop()
-	}
+	c.afterClose(bouncer.Stop)
 	return c, nil
 }
 
@@ -198,7 +222,7 @@ type pgxConn struct{ *pgx.Conn }
 func (c pgxConn) Close() error { return c.Conn.Close(context.Background()) }
 
 func (s *servers) arrivalOrder(limit int, r request) contender {
-	return s.onPostgres(arrivalOrder, func(pg *testdb.Postgres) (*client, error) {
+	return s.onPostgres(arrivalOrder, func(pg endpoint) (*client, error) {
 		base, err := pgx.ParseConfig(testdb.PostgresDSN(pg.ConnString(), tenants[0]))
 		if err != nil {
 			return nil, err
@@ -212,14 +236,7 @@ func (s *servers) arrivalOrder(limit int, r request) contender {
 		return &client{close: pool.close, do: func(ctx context.Context, tenant int) error {
 			return pool.with(ctx, tenant, func(c pgxConn) error {
 				// A cancel would cost it the connection, which is not what is being compared.
-				if !r.returnsRow() {
-					return r.onPgx(context.WithoutCancel(ctx), c)
-				}
-				scan := func() error { return c.QueryRow(context.WithoutCancel(ctx), pointQuery, item()).Scan(new(string)) }
-				if r.isLong() {
-					return longTransaction(scan)
-				}
-				return scan()
+				return r.onPgx(context.WithoutCancel(ctx), c)
 			})
 		}}, nil
 	})

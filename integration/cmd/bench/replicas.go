@@ -96,20 +96,20 @@ func replicasClient(cfg replicaConfig) (*client, error) {
 }
 
 func (s *servers) fleet(budget int) contender {
-	return s.onPostgres(fleetOfPools, func(pg *testdb.Postgres) (*client, error) {
+	return s.onPostgres(fleetOfPools, func(pg endpoint) (*client, error) {
 		return replicasClient(replicaConfig{pg.ConnString(), budget,
 			fleet.Config{Name: "bench", Budget: budget, ConnString: testdb.PostgresDSN(pg.ConnString(), tenants[0])}})
 	})
 }
 
 func (s *servers) fixedCaps(each int) contender {
-	return s.onPostgres(fixedCaps, func(pg *testdb.Postgres) (*client, error) {
+	return s.onPostgres(fixedCaps, func(pg endpoint) (*client, error) {
 		return replicasClient(replicaConfig{ConnString: pg.ConnString(), Cap: each})
 	})
 }
 
 func (s *servers) behindBouncer(budget int) contender {
-	return s.onPostgres(bouncer, func(pg *testdb.Postgres) (*client, error) {
+	return s.onPostgres(bouncer, func(pg endpoint) (*client, error) {
 		return throughBouncer(pg, budget, budget, func(connString string) (*client, error) {
 			return replicasClient(replicaConfig{ConnString: connString, Cap: 2 * budget})
 		})

@@ -63,6 +63,46 @@ func duration(seconds float64) string {
 	return fmt.Sprintf("%.0f ns", seconds)
 }
 
+// compared lists the rows of the manual's table.
+var compared = []struct{ workload, ours, peer string }{
+	{remote(oneCaller), thisPool, sqlDB},
+	{remote(manyCallers), thisPool, sqlDB},
+	{remote(manyCallers), nativePool, pgxPool},
+	{remote(fewDatabases), thisPool, perTenant},
+	{remote(manyDatabases), thisPool, perTenant},
+	{remote(manyDatabases), thisPool, arrivalOrder},
+	{remote(manySchemas), nativePool, batchingPgx},
+	{remote(manySchemas), nativePool, preparedBatch},
+	{remote(manySchemas), sessionPool, batchingPgx},
+	{remote(rowSecurity), nativePool, batchingPgx},
+	{remote(rowSecurity), sessionPool, batchingPgx},
+	{remote(besideAFlood), nativePool, batchingPgx},
+	{oneCaller, thisPool, sqlDB},
+	{manyCallers, thisPool, sqlDB},
+	{handles, poolDBFunc, poolDB},
+	{rowSecurity, nativePool, batchingPgx},
+	{pooled(rowSecurity), nativePool, batchingPgx},
+	{ordinaryDay, thisPool, arrivalOrder},
+	{manyDatabases, unpreparedPool, splitBouncer},
+	{fromCold, thisPool, perTenant},
+	{fourProcesses, fleetOfPools, bouncer},
+	{onMariaDB(8), thisPool, sqlDB},
+}
+
+// summary returns the manual's table.
+func (r results) summary() string {
+	var out strings.Builder
+	out.WriteString("| Workload | Through | Calls/s | p99 | Peer | Calls/s ÷ peer's | p99 ÷ peer's |\n|---|---|--:|--:|---|--:|--:|\n")
+	for _, c := range compared {
+		ours, peer := entry{c.workload, c.ours}, entry{c.workload, c.peer}
+		rate, _ := r.ratio(ours, peer, throughput)
+		wait, _ := r.ratio(ours, peer, p99)
+		fmt.Fprintf(&out, "| %s | %s | %.0f | %s | %s | %.2f | %.2f |\n", c.workload, strings.TrimPrefix(c.ours, thisPool+", "),
+			r.median(ours, throughput), duration(r.median(ours, p99)), c.peer, rate, wait)
+	}
+	return out.String()
+}
+
 // rewriteDocs puts report between the markers in performance.md.
 func rewriteDocs(dir, report string) error {
 	const begin, end = "<!-- bench -->\n", "<!-- /bench -->\n"

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"database/sql"
 	"fmt"
 
 	"github.com/jackc/pgx/v5"
@@ -17,14 +16,60 @@ const sharedCap = 20
 // sharedDB has a schema for each tenant, and in public one table for a thousand of them.
 var sharedDB = connectionpool.Details{Auth: login, Database: "tenants"}
 
+// A layout is a way for tenants to share sharedDB.
+type layout struct {
+	scope   func(connectionpool.Details) postgres.Scope
+	setting string // what a program that sets the tenant by hand would set
+	mode    string // the query mode that WithTransactionScope chooses for it, as in a connection string
+}
+
 var (
-	bySchema = postgres.WithScope(func(d connectionpool.Details) postgres.Scope {
+	bySchema = layout{setting: "search_path", mode: unprepared, scope: func(d connectionpool.Details) postgres.Scope {
 		return postgres.Scope{Database: sharedDB.Database, Schemas: []string{d.Database}}
-	})
-	byRow = postgres.WithScope(func(d connectionpool.Details) postgres.Scope {
+	}}
+	byRow = layout{setting: "app.tenant", scope: func(d connectionpool.Details) postgres.Scope {
 		return postgres.Scope{Database: sharedDB.Database, Settings: map[string]string{"app.tenant": d.Database}}
-	})
+	}}
 )
+
+func (l layout) perTransaction() postgres.Option {
+	return postgres.WithTransactionScope(func(_ context.Context, d connectionpool.Details) postgres.Scope { return l.scope(d) })
+}
+
+func (l layout) poolClient(connString string) (*client, error) {
+	pool, err := newPostgresPool(connString, sharedCap, l.perTransaction())
+	return clientOf(pool, pointQuery, queryRow), err
+}
+
+func (l layout) nativeClient(connString string) (*client, error) {
+	return nativeClient(connString, sharedCap, queryRow, l.perTransaction())
+}
+
+func (l layout) sessionClient(connString string) (*client, error) {
+	pool, err := newPostgresPool(connString, sharedCap, postgres.WithScope(l.scope))
+	return clientOf(pool, pointQuery, queryRow), err
+}
+
+// batchClient sets the tenant and queries in one round trip.
+func (l layout) batchClient(connString string) (*client, error) {
+	pool, err := newPgxpool(connString, sharedDB, sharedCap)
+	return &client{close: pool.Close, do: func(ctx context.Context, tenant int) error {
+		var batch pgx.Batch
+		batch.Queue("SELECT set_config($1, $2, true)", l.setting, tenants[tenant].Database)
+		batch.Queue(pointQuery, item()).QueryRow(func(row pgx.Row) error { return row.Scan(new(string)) })
+		return pool.SendBatch(ctx, &batch).Close()
+	}}, err
+}
+
+// direct makes a contender that reaches sharedDB with mode in its connection string.
+func (s *servers) direct(name, mode string, open func(connString string) (*client, error)) contender {
+	return onServer(name, s.shared, func(pg endpoint) (*client, error) { return open(pg.ConnString() + mode) })
+}
+
+// pooled makes one that reaches it through PgBouncer.
+func (s *servers) pooled(name string, open func(connString string) (*client, error)) contender {
+	return onServer(name, s.shared, func(pg endpoint) (*client, error) { return throughBouncer(pg, sharedCap, sharedCap, open) })
+}
 
 // shared returns the cluster, with the schemas of the first n tenants in sharedDB.
 func (s *servers) shared(n int) (*testdb.Postgres, error) {
@@ -50,84 +95,4 @@ func (s *servers) shared(n int) (*testdb.Postgres, error) {
 			ANALYZE %[1]s.items`, tenants[s.schemas].Database))
 	}
 	return pg, execOnce("pgx", testdb.PostgresDSN(pg.ConnString(), sharedDB), statements...)
-}
-
-func (s *servers) sharedPool(name string, opts ...postgres.Option) contender {
-	return onServer(name, s.shared, func(pg *testdb.Postgres) (*client, error) {
-		pool, err := newPostgresPool(pg.ConnString(), sharedCap, opts...)
-		return clientOf(pool, pointQuery, queryRow), err
-	})
-}
-
-func (s *servers) scoped(scope postgres.Option) contender { return s.sharedPool(thisPool, scope) }
-
-func (s *servers) scopedNative(scope postgres.Option) contender {
-	return onServer(nativePool, s.shared, func(pg *testdb.Postgres) (*client, error) { return nativeClient(pg, sharedCap, queryRow, scope) })
-}
-
-// redialing gives each tenant connections of its own to sharedDB.
-func (s *servers) redialing() contender {
-	return s.sharedPool(redialingPool,
-		postgres.WithRoute(func(context.Context, connectionpool.Details) (postgres.Route, error) {
-			return postgres.Route{Database: sharedDB.Database}, nil
-		}),
-		postgres.WithScope(func(d connectionpool.Details) postgres.Scope { return postgres.Scope{Schemas: []string{d.Database}} }))
-}
-
-func (s *servers) oneSQLDB(name string, do func(ctx context.Context, db *sql.DB, tenant string) error) contender {
-	return onServer(name, s.shared, func(pg *testdb.Postgres) (*client, error) {
-		db, err := sql.Open("pgx", testdb.PostgresDSN(pg.ConnString(), sharedDB))
-		if err != nil {
-			return nil, err
-		}
-		c := dbClient([]*sql.DB{db}, sharedCap, "", queryRow)
-		c.do = func(ctx context.Context, tenant int) error { return do(ctx, db, tenants[tenant].Database) }
-		return c, nil
-	})
-}
-
-func (s *servers) setThenQuery() contender {
-	return s.oneSQLDB(setThenQuery, func(ctx context.Context, db *sql.DB, tenant string) error {
-		conn, err := db.Conn(ctx)
-		if err != nil {
-			return err
-		}
-		defer conn.Close()
-		if _, err := conn.ExecContext(ctx, "SET search_path TO "+pgx.Identifier{tenant}.Sanitize()); err != nil {
-			return err
-		}
-		return conn.QueryRowContext(ctx, pointQuery, item()).Scan(new(string))
-	})
-}
-
-const setLocal = "SELECT set_config($1, $2, true)"
-
-func (s *servers) setInTx() contender {
-	return s.oneSQLDB(setInTx, func(ctx context.Context, db *sql.DB, tenant string) error {
-		tx, err := db.BeginTx(ctx, nil)
-		if err != nil {
-			return err
-		}
-		defer func() { _ = tx.Rollback() }()
-		if _, err := tx.ExecContext(ctx, setLocal, "app.tenant", tenant); err != nil {
-			return err
-		}
-		if err := tx.QueryRowContext(ctx, pointQuery, item()).Scan(new(string)); err != nil {
-			return err
-		}
-		return tx.Commit()
-	})
-}
-
-// batching sets the tenant and queries in one round trip.
-func (s *servers) batching(setting string) contender {
-	return onServer(batchingPgx, s.shared, func(pg *testdb.Postgres) (*client, error) {
-		pool, err := newPgxpool(pg, sharedDB, sharedCap)
-		return &client{close: pool.Close, do: func(ctx context.Context, tenant int) error {
-			var batch pgx.Batch
-			batch.Queue(setLocal, setting, tenants[tenant].Database)
-			batch.Queue(pointQuery, item()).QueryRow(func(row pgx.Row) error { return row.Scan(new(string)) })
-			return pool.SendBatch(ctx, &batch).Close()
-		}}, err
-	})
 }

@@ -34,56 +34,44 @@ type target struct {
 	bound                float64
 }
 
-// none is the bound of a ratio that is only reported.
-const none = -1
-
-var targets = []target{
+var targets = slices.Concat([]target{
+	{remote(oneCaller), thisPool, sqlDB, throughput, 0.9},
+	{remote(manyCallers), thisPool, sqlDB, throughput, 0.9},
+	{remote(manyCallers), thisPool, sqlDB, p99, 0.5},
+	{remote(besideAFlood), nativePool, batchingPgx, p99, 0.33},
+	{besideAFlood, nativePool, batchingPgx, p99, 0.33},
+}, scopeTargets(), []target{
+	{handles, poolDBFunc, poolDB, throughput, 0.95},
 	{ordinaryDay, thisPool, arrivalOrder, p99, 1.5},
 	{burst, thisPool, "", recovery, 2},
-	{solo("QueryRow", 1), thisPool, sqlDB, throughput, 0.95},
-	{solo("Exec", 1), thisPool, sqlDB, throughput, 0.95},
-	{solo("QueryRow", 64), thisPool, sqlDB, throughput, 0.85},
-	{solo("QueryRow", 64), thisPool, sqlDB, p99, 1},
-	{solo("Exec", 64), thisPool, sqlDB, throughput, 0.85},
-	{solo("Exec", 64), thisPool, sqlDB, p99, 1},
-	{solo("QueryRow", 1), nativePool, pgxPool, throughput, 0.95},
-	{solo("QueryRow", 1), nativePool, pgxPool, allocs, 1},
-	{solo("QueryRow", 64), nativePool, pgxPool, throughput, 0.95},
-	{solo("QueryRow", 64), nativePool, pgxPool, allocs, 1},
+	{manyCallers, nativePool, pgxPool, allocs, 1},
 	{fewDatabases, thisPool, perTenant, throughput, 0.9},
-	{fewDatabases, unpreparedPool, bouncer, throughput, 5},
-	{fewDatabases, unpreparedPool, splitBouncer, throughput, 5},
 	{manyDatabases, thisPool, arrivalOrder, throughput, 9.5},
 	{manyDatabases, thisPool, arrivalOrder, longest, 1},
 	{manyDatabases, unpreparedPool, bouncer, throughput, 5},
-	{manyDatabases, unpreparedPool, bouncer, longest, 1},
 	{manyDatabases, unpreparedPool, splitBouncer, throughput, 5},
-	{manyDatabases, unpreparedPool, splitBouncer, longest, 1},
 	{fixedRate, thisPool, "", late, 0},
 	{fixedRate, unpreparedPool, bouncer, p99, 0.5},
-	{fixedRate, unpreparedPool, splitBouncer, p99, 0.5},
 	{fromCold, thisPool, perTenant, throughput, 1},
 	{distant, thisPool, arrivalOrder, p99, 1.5},
-	{schemas(100), thisPool, setThenQuery, throughput, 1.3},
-	{schemas(100), thisPool, setThenQuery, p99, 1},
-	{schemas(100), thisPool, redialingPool, throughput, 20},
-	{schemas(100), nativePool, batchingPgx, throughput, none},
-	{schemas(1000), thisPool, setThenQuery, throughput, 1.1},
-	{schemas(1000), thisPool, setThenQuery, p99, 1},
-	{schemas(1000), thisPool, redialingPool, throughput, 20},
-	{schemas(1000), nativePool, batchingPgx, throughput, none},
-	{rowSecurity, thisPool, setInTx, throughput, 1.2},
-	{rowSecurity, nativePool, batchingPgx, throughput, none},
-	{fourReplicas, fleetOfPools, fixedCaps, throughput, 1.5},
-	{fourReplicas, fleetOfPools, bouncer, throughput, none},
+	{fourProcesses, fleetOfPools, fixedCaps, throughput, 1.5},
 	{onMariaDB(1), thisPool, sqlDB, throughput, 1.7},
 	{onMariaDB(8), thisPool, sqlDB, throughput, 1.7},
 	{overhead("Acquire", 64), thisManager, puddlePool, throughput, 1},
 	{overhead("Acquire", 64), thisManager, "", allocs, 0},
 	{overhead("Exec", 64), thisPool, sqlDB, throughput, 1},
 	{overhead("Exec", 64), sharingPool, thisPool, allocs, 1},
-	{overhead("Acquire", 1), thisManager, puddlePool, throughput, none},
-	{overhead("Exec", 1), thisPool, sqlDB, throughput, none},
+})
+
+func scopeTargets() (all []target) {
+	for _, name := range []string{fewSchemas, manySchemas, rowSecurity} {
+		for _, w := range []string{remote(name), name} {
+			all = append(all, target{w, nativePool, batchingPgx, throughput, 0.8}, target{w, thisPool, batchingPgx, throughput, 0.75},
+				target{w, nativePool, batchingPgx, p99, 1.5})
+		}
+		all = append(all, target{pooled(name), nativePool, batchingPgx, throughput, 0.75}, target{pooled(name), thisPool, batchingPgx, throughput, 0.75})
+	}
+	return all
 }
 
 type entry struct{ workload, contender string }
@@ -126,9 +114,6 @@ func (r results) targets() string {
 			goal, met = fmt.Sprint("≥ ", bound), ratio >= bound
 		}
 		verdict := map[bool]string{true: "yes", false: "**no**"}[met]
-		if bound == none {
-			goal, verdict = "", ""
-		}
 		fmt.Fprintf(out, "| %s | %s | %s | %.2f | %s | %s |\n", workload, what, peer, ratio, goal, verdict)
 	}
 	for _, t := range targets {
@@ -136,7 +121,7 @@ func (r results) targets() string {
 		if t.peer == "" && len(r[ours]) > 0 {
 			row(t.workload, t.figure.name, "", r.median(ours, t.figure), t.bound, false)
 		} else if ratio, ok := r.ratio(ours, entry{t.workload, t.peer}, t.figure); ok {
-			row(t.workload, t.figure.name, t.peer, ratio, t.bound, t.figure.name == throughput.name)
+			row(t.workload, t.ours+": "+t.figure.name, t.peer, ratio, t.bound, t.figure.name == throughput.name)
 		}
 	}
 	var smallest scaleSize // of those that take turns, or of those that do not

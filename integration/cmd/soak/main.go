@@ -1,5 +1,5 @@
-// Soak keeps tenants working on a PostgreSQL and then a MariaDB server of its own,
-// behind a proxy, while one fault follows another. It then checks that nothing was
+// Soak keeps tenants working on servers of its own: PostgreSQL with each kind of scope, and
+// then MariaDB. Each is behind a proxy, while one fault follows another. It then checks that nothing was
 // lost or misplaced, and exits with 1 if anything was.
 package main
 
@@ -51,7 +51,7 @@ func (r *report) check(ok bool, format string, args ...any) {
 func run(ctx context.Context, length time.Duration) error {
 	r := new(report)
 	before, heapBefore := runtime.NumGoroutine(), heap.Live()
-	for _, start := range []func() (site, error){startPostgres, startMariaDB} {
+	for _, start := range []func() (site, error){withSessionScopes, withTransactionScopes, startMariaDB} {
 		server, err := start()
 		if err != nil {
 			return err

@@ -32,13 +32,14 @@ func startMariaDB() (site, error) {
 
 var placeholder = regexp.MustCompile(`\$\d`)
 
-func (mariaSite) String() string                    { return "MariaDB" }
-func (mariaSite) tenants() []connectionpool.Details { return withOwnDatabases() }
-func (mariaSite) sql(statement string) string       { return placeholder.ReplaceAllString(statement, "?") }
-func (mariaSite) ownFaults() []fault                { return nil }
-func (s mariaSite) addr() string                    { return s.Addr() }
-func (s mariaSite) restart() error                  { return s.Restart() }
-func (s mariaSite) stop()                           { s.Stop() }
+func (mariaSite) String() string                      { return "MariaDB" }
+func (mariaSite) tenants() []connectionpool.Details   { return withOwnDatabases() }
+func (mariaSite) sql(statement string) string         { return placeholder.ReplaceAllString(statement, "?") }
+func (mariaSite) stray(connectionpool.Details) string { return "" }
+func (mariaSite) ownFaults() []fault                  { return nil }
+func (s mariaSite) addr() string                      { return s.Addr() }
+func (s mariaSite) restart() error                    { return s.Restart() }
+func (s mariaSite) stop()                             { s.Stop() }
 
 func (mariaSite) dialer(addr string) (connectionpool.Dialer, error) {
 	return mysql.NewDialer("tcp(" + addr + ")/")

@@ -19,18 +19,35 @@ var shared = connectionpool.Details{Auth: connectionpool.Auth{User: "soak", Pass
 
 const ofEachScope = 4
 
-type postgresSite struct{ pg *testdb.Postgres }
+// The statement that calls strayFunction shows no sign of what it does to the session.
+const strayFunction = `CREATE FUNCTION public.stray() RETURNS text LANGUAGE sql AS $$
+	SELECT set_config('search_path', 'schema' || floor(random() * 4), false) || set_config('app.tenant', 'rows' || floor(random() * 4), false)$$`
 
-func startPostgres() (site, error) {
+type postgresSite struct {
+	pg     *testdb.Postgres
+	name   string
+	scopes postgres.Option
+}
+
+func withSessionScopes() (site, error) {
+	return startPostgres("WithScope", postgres.WithScope(scopeOf))
+}
+
+func withTransactionScopes() (site, error) {
+	return startPostgres("WithTransactionScope",
+		postgres.WithTransactionScope(func(_ context.Context, d connectionpool.Details) postgres.Scope { return scopeOf(d) }))
+}
+
+func startPostgres(name string, scopes postgres.Option) (site, error) {
 	pg, err := testdb.StartPostgres()
 	if err != nil {
 		return nil, err
 	}
-	s := &postgresSite{pg}
+	s := &postgresSite{pg, name, scopes}
 	for _, d := range withOwnDatabases() {
 		err = errors.Join(err, pg.Create(d), makeTables(s, d, tables))
 	}
-	statements := slices.Clone(tables)
+	statements := append(slices.Clone(tables), strayFunction)
 	for _, table := range []string{"numbers", "accounts"} {
 		statements = append(statements, fmt.Sprintf(`ALTER TABLE %[1]s ADD tenant text DEFAULT current_setting('app.tenant', true),
 			ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
@@ -55,19 +72,28 @@ func (*postgresSite) tenants() []connectionpool.Details {
 	return all
 }
 
-func (*postgresSite) dialer(addr string) (connectionpool.Dialer, error) {
-	return postgres.NewDialer("postgres://"+addr+"?sslmode=disable", postgres.WithScope(func(d connectionpool.Details) postgres.Scope {
-		switch {
-		case strings.HasPrefix(d.Database, "schema"):
-			return postgres.Scope{Database: shared.Database, Schemas: []string{d.Database}}
-		case strings.HasPrefix(d.Database, "rows"):
-			return postgres.Scope{Database: shared.Database, Settings: map[string]string{"app.tenant": d.Database}}
-		}
-		return postgres.Scope{}
-	}))
+func scopeOf(d connectionpool.Details) postgres.Scope {
+	switch {
+	case strings.HasPrefix(d.Database, "schema"):
+		return postgres.Scope{Database: shared.Database, Schemas: []string{d.Database}}
+	case strings.HasPrefix(d.Database, "rows"):
+		return postgres.Scope{Database: shared.Database, Settings: map[string]string{"app.tenant": d.Database}}
+	}
+	return postgres.Scope{}
 }
 
-func (*postgresSite) String() string                               { return "PostgreSQL" }
+func (s *postgresSite) dialer(addr string) (connectionpool.Dialer, error) {
+	return postgres.NewDialer("postgres://"+addr+"?sslmode=disable", s.scopes)
+}
+
+func (*postgresSite) stray(d connectionpool.Details) string {
+	if scopeOf(d).Database == "" {
+		return ""
+	}
+	return "SELECT public.stray()"
+}
+
+func (s *postgresSite) String() string                             { return "PostgreSQL, " + s.name }
 func (*postgresSite) sql(statement string) string                  { return statement }
 func (s *postgresSite) addr() string                               { return s.pg.Addr() }
 func (s *postgresSite) setPassword(auth connectionpool.Auth) error { return s.pg.SetPassword(auth) }

@@ -16,6 +16,8 @@ type site interface {
 	tenants() []connectionpool.Details
 	// sql puts the server's placeholders in a statement that has PostgreSQL's.
 	sql(statement string) string
+	// stray returns a statement that tries to leave d's session in another tenant's scope, or "".
+	stray(d connectionpool.Details) string
 	// open goes round the pool and the link.
 	open(d connectionpool.Details) (*sql.DB, error)
 	// running counts the statements that are like pattern and have not ended.

@@ -20,7 +20,7 @@ type work struct {
 	pool    *connectionpool.ConnectionPool
 	tenants []*tenant
 
-	lastNumber, transfers, answers, strays, failures atomic.Int64
+	lastNumber, transfers, answers, wrongAnswers, strayCalls, failures atomic.Int64
 }
 
 type tenant struct {
@@ -109,15 +109,21 @@ func (w *work) transfer(ctx context.Context, t *tenant) error {
 	return err
 }
 
+// askWho checks whose rows t sees, or else strays from its scope, which the next call must not notice.
 func (w *work) askWho(ctx context.Context, t *tenant) error {
 	d := t.details.Load()
+	if stray := w.site.stray(*d); stray != "" && rand.N(2) == 0 {
+		w.strayCalls.Add(1)
+		_, err := w.pool.Exec(ctx, d.Auth, d.Database, stray)
+		return err
+	}
 	var least, greatest string
 	if err := w.pool.QueryRow(ctx, d.Auth, d.Database, "SELECT min(owner), max(owner) FROM accounts").Scan(&least, &greatest); err != nil {
 		return err
 	}
 	w.answers.Add(1)
 	if least != d.Database || greatest != d.Database {
-		w.strays.Add(1)
+		w.wrongAnswers.Add(1)
 	}
 	return nil
 }
@@ -161,7 +167,8 @@ func (w *work) audit(ctx context.Context, r *report) error {
 		"writes: %d acknowledged, %d missing, %d repeated, %d with another tenant (%d calls failed or were cancelled)",
 		acked, missing, repeated, misplaced, w.failures.Load())
 	r.check(w.transfers.Load() > 0 && unbalanced == 0, "transfers: %d committed; %d tenants' balances do not add up", w.transfers.Load(), unbalanced)
-	r.check(w.answers.Load() > 0 && w.strays.Load() == 0, "answers: %d checked, %d from another tenant", w.answers.Load(), w.strays.Load())
+	r.check(w.answers.Load() > 0 && w.wrongAnswers.Load() == 0, "answers: %d checked, %d from another tenant (%d calls left their scope)",
+		w.answers.Load(), w.wrongAnswers.Load(), w.strayCalls.Load())
 	return nil
 }
 

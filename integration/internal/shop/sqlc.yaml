@@ -8,3 +8,11 @@ sql:
         package: shop
         out: .
         sql_package: pgx/v5
+  - engine: postgresql
+    schema: schema.sql
+    queries: prepared/query.sql
+    gen:
+      go:
+        package: prepared
+        out: prepared
+        emit_prepared_queries: true

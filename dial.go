@@ -27,8 +27,8 @@ func (s *slot) startDial() {
 	m := t.manager
 	m.lastConnID++
 	s.id, s.since = m.lastConnID, m.now()
-	s.loan = &loanState{inbox: m.inbox, slot: s}
-	s.loan.ctx, s.cancel = context.WithCancelCause(context.Background())
+	s.lease = &leaseState{inbox: m.inbox, slot: s}
+	s.lease.ctx, s.cancel = context.WithCancelCause(context.Background())
 	m.slots.PushBack(&s.allLink)
 	t.slots.PushBack(&s.tenantLink)
 	t.counters.add(dials, 1)
@@ -37,7 +37,7 @@ func (s *slot) startDial() {
 	dial, id, callerCtx, timeout := m.dial, t.identity, s.caller.ctx, m.cfg.DialTimeout
 	var conn io.Closer
 	t.runWorker(func() (err error) {
-		ctx, cancel := workerContext(lend.WithPlacement(callerCtx, id.placement), s.loan.ctx, timeout)
+		ctx, cancel := workerContext(lend.WithPlacement(callerCtx, id.placement), s.lease.ctx, timeout)
 		defer cancel()
 		conn, err = dial(ctx, id.key)
 		if err == nil && conn == nil {
@@ -47,7 +47,7 @@ func (s *slot) startDial() {
 	}, func(err error) request {
 		r := dialedRequest{slot: s, conn: conn, err: err, limit: limitMet(err)}
 		if err == nil {
-			if session, ok := conn.(lend.Session); ok {
+			if session, ok := conn.(lend.SQLConn); ok {
 				r.refusal = id.details.withoutPassword(session.Refusal())
 			}
 		}
@@ -89,16 +89,16 @@ func (s *slot) dialed(r dialedRequest) {
 		return
 	}
 
-	s.loan.conn = r.conn
+	s.lease.conn = r.conn
 	s.pinger, _ = r.conn.(pinger)
-	s.session, _ = r.conn.(lend.Session)
+	s.sqlConn, _ = r.conn.(lend.SQLConn)
 	if r.refusal != nil {
 		t.counters.add(dialErrors, 1)
 		s.disown(r.refusal)
 	} else {
 		t.failures.clear()
 	}
-	m.policy.Dialed(&s.booking, took, s.session != nil && s.session.CanSwitch())
+	m.policy.Dialed(&s.booking, took, s.sqlConn != nil && s.sqlConn.CanSwitch())
 	s.soundAt, s.deaths = m.now(), s.tenant.deaths
 	s.expiresAt = m.now() + m.cfg.MaxLifetime - rand.N(m.cfg.MaxLifetime/lifetimeJitter+1)
 	s.offer()

@@ -25,7 +25,7 @@ func check(err error) {
 func examplePool(cfg connectionpool.Config) (pool *connectionpool.ConnectionPool, cleanUp func()) {
 	dir, err := os.MkdirTemp("", "example")
 	check(err)
-	dialer, err := sqlite.NewDialer(dir)
+	dialer, err := sqlite.NewDialer(dir, sqlite.WithParams("_time_format=sqlite"))
 	check(err)
 	pool, err = connectionpool.New(dialer, cfg)
 	check(err)

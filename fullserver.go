@@ -67,7 +67,7 @@ func (f *fullServer) review(t *tenant, backingOff bool) {
 	}
 	// This is a search, but there is only one for each failed dial.
 	for owner := range t.manager.idle.tenants.All {
-		if s := firstIdle(&owner.parked); s != nil && makesRoomFor(t, s) {
+		if s := firstIdle(&owner.idle); s != nil && makesRoomFor(t, s) {
 			s.moveTo(t)
 			return
 		}
@@ -77,16 +77,16 @@ func (f *fullServer) review(t *tenant, backingOff bool) {
 // makesRoomFor reports whether closing s would get t under the limit that it met, and the policy allows it.
 func makesRoomFor(t *tenant, s *slot) bool {
 	var place lend.Place
-	if s.session != nil {
-		place = s.session.Place()
+	if s.sqlConn != nil {
+		place = s.sqlConn.Place()
 	}
 	limit := t.failures.limit
 	return limit != nil && limit.Covers(place) && t.manager.policy.MayMakeRoom(&t.account, &s.booking)
 }
 
-// claimant tries the next tenant that is crowded out, and returns it if s, which has just
+// nextClaimant tries the next tenant that is crowded out, and returns it if s, which has just
 // come back, must make room for it.
-func (f *fullServer) claimant(s *slot) *tenant {
+func (f *fullServer) nextClaimant(s *slot) *tenant {
 	t := f.crowdedOut.Front()
 	if t == nil {
 		return nil

@@ -54,39 +54,39 @@ type task[T any] struct {
 
 // start runs f until it has returned or is blocked.
 func start[T any](f func() (T, error)) *task[T] {
-	k, began := &task[T]{done: make(chan struct{})}, time.Now()
+	tk, began := &task[T]{done: make(chan struct{})}, time.Now()
 	go func() {
-		defer close(k.done)
-		k.value, k.err = f()
-		k.took = time.Since(began)
+		defer close(tk.done)
+		tk.value, tk.err = f()
+		tk.took = time.Since(began)
 	}()
 	synctest.Wait()
-	return k
+	return tk
 }
 
 func startErr(f func() error) *task[struct{}] {
 	return start(func() (struct{}, error) { return struct{}{}, f() })
 }
 
-func (k *task[T]) finished() bool {
+func (tk *task[T]) finished() bool {
 	synctest.Wait()
 	select {
-	case <-k.done:
+	case <-tk.done:
 		return true
 	default:
 		return false
 	}
 }
 
-func (k *task[T]) wait() error {
-	<-k.done
-	return k.err
+func (tk *task[T]) wait() error {
+	<-tk.done
+	return tk.err
 }
 
-func (k *task[T]) must(t *testing.T) T {
+func (tk *task[T]) must(t *testing.T) T {
 	t.Helper()
-	require.NoError(t, k.wait())
-	return k.value
+	require.NoError(t, tk.wait())
+	return tk.value
 }
 
 func within(t *testing.T, d time.Duration) context.Context {

@@ -65,7 +65,7 @@ func init() { inside.Of = func(pool any) inside.Pool { return insider{pool.(*Con
 
 type insider struct{ pool *ConnectionPool }
 
-func (in insider) Start(ctx context.Context, user, password, database string, d *sqlbridge.Direct) error {
+func (in insider) Start(ctx context.Context, user, password, database string, d *sqlbridge.DirectLoan) error {
 	return in.pool.bridge.Start(ctx, Details{Auth{user, password}, database}, d)
 }
 

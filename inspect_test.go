@@ -31,7 +31,8 @@ func TestHolders(t *testing.T) {
 
 			holders := p.Holders()
 			for i, h := range holders {
-				if holders[i].CallSite = ""; leakWarning > 0 {
+				holders[i].CallSite = ""
+				if leakWarning > 0 {
 					assert.Regexp(t, `TestHolders\.func.*inspect_test.go:\d+`, h.CallSite)
 				} else {
 					assert.Empty(t, h.CallSite)

@@ -16,13 +16,13 @@ import (
 // both do nothing, whoever has the connection by then. So it is safe to defer
 // Release, and to copy a Lease. The zero Lease holds no connection.
 type Lease[C io.Closer] struct {
-	loan   *loanState
+	state  *leaseState
 	ticket uint64
 }
 
-// A loanState is the part of a slot that its borrowers touch. It is allocated apart,
+// A leaseState is the part of a slot that its borrowers touch. It is allocated apart,
 // so that they and the manager do not contend for a cache line.
-type loanState struct {
+type leaseState struct {
 	conn   io.Closer
 	ctx    context.Context
 	ticket atomic.Uint64 // advances when a lease ends, which voids its copies
@@ -32,8 +32,8 @@ type loanState struct {
 
 // Conn returns the connection. Do not use it after the lease has ended.
 func (l Lease[C]) Conn() (conn C) {
-	if l.loan != nil {
-		conn = l.loan.conn.(C)
+	if l.state != nil {
+		conn = l.state.conn.(C)
 	}
 	return conn
 }
@@ -42,10 +42,10 @@ func (l Lease[C]) Conn() (conn C) {
 // then matches [ErrHoldTimeout] or [ErrPoolClosed]. It means nothing once the
 // lease has ended.
 func (l Lease[C]) Context() context.Context {
-	if l.loan == nil {
+	if l.state == nil {
 		return context.Background()
 	}
-	return l.loan.ctx
+	return l.state.ctx
 }
 
 // Release gives the connection back for reuse.
@@ -55,13 +55,13 @@ func (l Lease[C]) Release() { l.end(lend.Sound) }
 func (l Lease[C]) Discard() { l.end(lend.Unfit) }
 
 func (l Lease[C]) end(v lend.Verdict) {
-	if l.loan != nil {
-		l.loan.Return(l.ticket, v, nil)
+	if l.state != nil {
+		l.state.Return(l.ticket, v, nil)
 	}
 }
 
 // Return ends the lease that ticket stands for, unless it has ended.
-func (l *loanState) Return(ticket uint64, v lend.Verdict, cause error) {
+func (l *leaseState) Return(ticket uint64, v lend.Verdict, cause error) {
 	switch {
 	case !l.ticket.CompareAndSwap(ticket, ticket+1):
 	case v == lend.Sound:
@@ -110,15 +110,15 @@ func (cm *ConnectionManager[K, C]) acquire(ctx context.Context, to *address[K], 
 		}
 	}
 
-	lease := Lease[C]{w.loan, w.ticket}
-	if lease.loan == nil && w.askAgain {
+	lease := Lease[C]{w.lease, w.ticket}
+	if lease.state == nil && w.askAgain {
 		*timeoutAt = w.timeoutAt
 		return lease, errAskAgain
 	}
-	if lease.loan == nil {
+	if lease.state == nil {
 		return lease, w.refusal.explain(to.key, nil)
 	}
-	c.address, w.caller, w.loan = address[K]{}, caller{}, nil
+	c.address, w.caller, w.lease = address[K]{}, caller{}, nil
 	cm.calls.Put(c)
 	return lease, nil
 }
@@ -156,8 +156,8 @@ func (cm *ConnectionManager[K, C]) newCall(ctx context.Context, to *address[K]) 
 func (cm *ConnectionManager[K, C]) leave(ctx context.Context, c *call[K]) error {
 	if w := &c.waiter; cm.inbox.send(leaveRequest{w}) {
 		<-w.ready
-		if w.loan != nil {
-			w.loan.Return(w.ticket, lend.Sound, nil)
+		if w.lease != nil {
+			w.lease.Return(w.ticket, lend.Sound, nil)
 		} else if !w.askAgain {
 			return w.refusal.explain(c.address.key, ctx.Err())
 		}

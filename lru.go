@@ -63,7 +63,7 @@ func bookingOf(s *slot) *fair.Slot {
 func (l *lru) ofLeastRecentTenant() *slot {
 	for t := range l.tenants.All {
 		if t.account.In(fair.Idle) > 0 {
-			return firstIdle(&t.parked)
+			return firstIdle(&t.idle)
 		}
 	}
 	return nil
@@ -72,16 +72,16 @@ func (l *lru) ofLeastRecentTenant() *slot {
 // addToLRUs puts s, which is idle or being checked, last in each order, unless it is in them.
 func (s *slot) addToLRUs() {
 	t := s.tenant
-	if s.parkLink.Linked() {
+	if s.idleLink.Linked() {
 		return
 	}
-	t.parked.PushBack(&s.parkLink)
+	t.idle.PushBack(&s.idleLink)
 	if t.slowToCloseUntil != 0 {
 		return
 	}
 	for level, l := range t.lrus {
 		// A session that its tenant's minimum needs would only be dialed again if it were switched away.
-		if l == nil || level == sharedDBLevel && (!s.session.CanSwitch() || t.account.Connected() <= t.minimum) {
+		if l == nil || level == sharedDBLevel && (!s.sqlConn.CanSwitch() || t.account.Connected() <= t.minimum) {
 			continue
 		}
 		l.slots.PushBack(&s.lruLinks[level].all)
@@ -92,15 +92,15 @@ func (s *slot) addToLRUs() {
 }
 
 func (s *slot) removeFromLRUs() {
-	if !s.parkLink.Linked() {
+	if !s.idleLink.Linked() {
 		return
 	}
-	s.parkLink.Remove()
+	s.idleLink.Remove()
 	for level := range s.lruLinks {
 		s.lruLinks[level].all.Remove()
 		s.lruLinks[level].ofNew.Remove()
 		s.lruLinks[level].seldom.Remove()
-		if s.tenant.parked.Len() == 0 {
+		if s.tenant.idle.Len() == 0 {
 			s.tenant.lruLinks[level].Remove()
 		}
 	}
@@ -108,7 +108,7 @@ func (s *slot) removeFromLRUs() {
 
 // markUsed makes t the most recently used tenant.
 func (t *tenant) markUsed() {
-	if t.parked.Len() == 0 || t.slowToCloseUntil != 0 {
+	if t.idle.Len() == 0 || t.slowToCloseUntil != 0 {
 		return
 	}
 	for level, l := range t.lrus[:sharedDBLevel] {
@@ -122,8 +122,8 @@ func (t *tenant) markUsed() {
 func (t *tenant) setSlowToClose(until alarm.Instant) {
 	t.slowToCloseUntil = until
 	t.markChanged()
-	parked := make([]*slot, 0, t.parked.Len())
-	for s := range t.parked.All {
+	parked := make([]*slot, 0, t.idle.Len())
+	for s := range t.idle.All {
 		parked = append(parked, s)
 		s.removeFromLRUs()
 	}
@@ -145,13 +145,13 @@ func (t *tenant) expireSlowClose() {
 // nextIdle returns the idle connection that t lends next.
 func (t *tenant) nextIdle() *slot {
 	if !t.manager.cfg.RotateIdle {
-		for s := range t.parked.Backward {
+		for s := range t.idle.Backward {
 			if s.state() == fair.Idle {
 				return s
 			}
 		}
 	}
-	return firstIdle(&t.parked)
+	return firstIdle(&t.idle)
 }
 
 func firstIdle(slots *list.List[slot]) *slot {

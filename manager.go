@@ -232,7 +232,7 @@ func (m *manager) returned(s *slot, verdict lend.Verdict, cause error) {
 	switch {
 	case s.closeIfUnfit(verdict, cause):
 	case verdict == lend.NeedsCleaning:
-		s.startCheck(s.session.Clean, cleaning)
+		s.startCheck(s.sqlConn.Clean, cleaning)
 	case verdict == lend.Doubtful:
 		s.startCheck(s.pinger.Ping, pingAfterLoan)
 	default:
@@ -245,13 +245,13 @@ func (m *manager) returned(s *slot, verdict lend.Verdict, cause error) {
 func (m *manager) passOn(s *slot) {
 	checked, checkBegan := s.state() == fair.Checking, s.since
 	s.enter(fair.Idle)
-	taker := m.fullServer.claimant(s)
+	taker := m.fullServer.nextClaimant(s)
 	if taker == nil {
 		taker = tenantOf(m.policy.Claimant(&s.booking))
 	}
 	switch {
 	case taker == nil:
-		s.park()
+		s.keepIdle()
 	case taker != s.tenant:
 		s.moveTo(taker)
 	case checked:

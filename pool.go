@@ -89,18 +89,18 @@ func (p *ConnectionPool) address(ctx context.Context, d Details, migration bool)
 	return to, scope, nil
 }
 
-func (p *ConnectionPool) borrow(ctx context.Context, d Details, migration bool) (sqlbridge.Loan, error) {
+func (p *ConnectionPool) borrow(ctx context.Context, d Details, migration bool) (sqlbridge.Lease, error) {
 	var timeoutAt alarm.Instant
 	for {
 		to, scope, err := p.address(ctx, d, migration)
 		if err != nil {
-			return sqlbridge.Loan{}, err
+			return sqlbridge.Lease{}, err
 		}
 		switch lease, err := p.manager.acquire(ctx, &to, &timeoutAt); {
 		case err == nil:
-			return sqlbridge.Loan{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.loan, Ticket: lease.ticket, Scope: scope}, nil
+			return sqlbridge.Lease{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.state, Ticket: lease.ticket, Scope: scope}, nil
 		case !errors.Is(err, errAskAgain):
-			return sqlbridge.Loan{}, err
+			return sqlbridge.Lease{}, err
 		}
 	}
 }
@@ -230,23 +230,6 @@ func (p *ConnectionPool) SetMinConnections(ctx context.Context, auth Auth, db st
 		return err
 	}
 	return p.manager.setMinimum(ctx, to, n)
-}
-
-// moveMinimums has each minimum follow its tenant, if the dialer now places that elsewhere.
-func (p *ConnectionPool) moveMinimums() {
-	if p.locate == nil {
-		return
-	}
-	minimums, _ := ask(p.manager.inbox, (*manager).reportMinimums)
-	for _, old := range minimums {
-		target := old.placement.Target
-		placement, _, err := (*p.locate)(WithTarget(context.Background(), target), old.details, false)
-		placement.Target = target
-		if err == nil && placement != old.placement {
-			to := address[Details]{key: old.details, share: old.share, placement: placement}
-			p.manager.inbox.send(moveMinimumRequest[Details]{p.manager.tenants, to})
-		}
-	}
 }
 
 // Drain closes the connections whose details match, and returns when they are

@@ -22,7 +22,7 @@ type caller struct {
 type waiter struct {
 	ready  chan struct{}
 	caller caller
-	loan   *loanState
+	lease  *leaseState
 	ticket uint64
 
 	// The caller seldom reads and never writes the rest, which keeps it in the manager's CPU cache.

@@ -149,7 +149,8 @@ func randomAction(ctx context.Context, t *testing.T, p *poolRig, d *dice) error 
 		func() (err error) {
 			defer func() { _ = recover() }()
 			return p.WithConnection(ctx, alice, db, func(conn *sql.Conn) error {
-				if linger(); d.oneIn(5) {
+				linger()
+				if d.oneIn(5) {
 					panic("fn")
 				}
 				return read(conn.QueryRowContext(ctx, query))

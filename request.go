@@ -46,7 +46,7 @@ type (
 		conn    io.Closer
 		err     error
 		limit   *lend.Place // which the dial has met, if any
-		refusal error       // see lend.Session
+		refusal error       // see lend.SQLConn
 	}
 	switchedRequest struct {
 		slot    *slot

@@ -73,7 +73,7 @@ func (t *tenant) groupName() string {
 // trimToMax closes idle connections of t's party, if its Max has been lowered below what it has.
 func (t *tenant) trimToMax() {
 	for t.account.OverMax() {
-		s := firstIdle(&t.parked)
+		s := firstIdle(&t.idle)
 		if t.group != nil {
 			s = t.group.idle.ofLeastRecentTenant()
 		}

@@ -105,7 +105,7 @@ func (s *slot) switchTo(t *tenant) {
 		if id.placement.FreeSwitch {
 			return nil
 		}
-		return s.session.Switch(lend.WithPlacement(ctx, id.placement), id.details.Database)
+		return s.sqlConn.Switch(lend.WithPlacement(ctx, id.placement), id.details.Database)
 	}, func(err error) request {
 		r := switchedRequest{slot: s, err: err}
 		switch {

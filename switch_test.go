@@ -139,7 +139,8 @@ func TestBrokenSwitchFailsNoCaller(t *testing.T) {
 		switching(t, cp.Config{MaxConnections: 4}, func(t *testing.T, p *poolRig) {
 			p.warm("A0", 4)
 			pass(2 * time.Second)
-			if p.server.On(fault, fake.Fail(errBoom)); fault.Name == "ping" {
+			p.server.On(fault, fake.Fail(errBoom))
+			if fault.Name == "ping" {
 				p.server.On(fault, fake.Take(time.Hour))
 			}
 			require.NoError(t, p.exec(within(t, 2*time.Second), "A1", "q"))

@@ -20,7 +20,7 @@ type tenant struct {
 	sharedDB *sharedDB    // or nil
 
 	slots   list.List[slot]
-	parked  list.List[slot] // those that are idle or being checked, longest unused first
+	idle    list.List[slot] // those that are idle or being checked, longest unused first
 	awaited int             // its checks and closes that callers wait for, instead of dialing
 	deaths  int             // connections found dead; each casts doubt on those then idle
 	minimum int

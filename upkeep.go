@@ -222,7 +222,7 @@ func (s *slot) closeBroken(cause error) {
 	t, secondDeath := s.tenant, s.inDoubt()
 	s.close(closedBroken, cause)
 	if secondDeath {
-		for other := range t.parked.All {
+		for other := range t.idle.All {
 			if other.inDoubt() {
 				other.close(closedBroken, nil)
 			}
@@ -258,7 +258,7 @@ func (s *slot) startTask(caller context.Context, job func(context.Context) error
 	s.taskDone = done
 	s.tenant.runWorker(func() error {
 		defer close(done)
-		ctx, cancel := workerContext(caller, s.loan.ctx, timeout)
+		ctx, cancel := workerContext(caller, s.lease.ctx, timeout)
 		defer cancel()
 		return job(ctx)
 	}, report)

@@ -11,24 +11,24 @@ import (
 	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
-// memory is how long a peak, or a tenant's last call, still counts as demand.
-const memory = 4 * time.Second
+// demandMemory is how long a peak, or a tenant's last call, still counts as demand.
+const demandMemory = 4 * time.Second
 
 // A demand works out how many connections a pool could use, from its statistics.
 type demand struct {
-	most    int // the cap that the pool was given
-	reserve int // its reserve under that cap
-	wish    int // enough for its peaks
-	need    int // enough for its mean load, with short waits
+	maxCap   int // the cap that the pool was given
+	reserve  int // its reserve under that cap
+	peakNeed int // enough for its peaks
+	meanNeed int // enough for its mean load, with short waits
 
 	at      time.Time // of the last look
 	evicted int64
-	looks   []look
+	samples []sample
 	tenants map[tenant]usage // those that have a slot, or had one lately
 }
 
-// A look is the load since the one before, in connections.
-type look struct {
+// A sample is the load since the one before, in connections.
+type sample struct {
 	at   time.Time
 	peak int
 	mean float64
@@ -43,30 +43,30 @@ type usage struct {
 	seenAt, calledAt time.Time
 }
 
-// measure returns the demand: the need, and as much of the wish as is spare.
-func (d *demand) measure(p *connectionpool.ConnectionPool, spare int, now time.Time) int {
+// update returns the demand: enough for the mean load, and for the peaks as far as spare allows.
+func (d *demand) update(p *connectionpool.ConnectionPool, spare int, now time.Time) int {
 	stats := p.Stats()
-	d.look(stats, inside.Of(p).Tenants(), now)
+	d.takeSample(stats, inside.Of(p).Tenants(), now)
 	active := 0 // tenants that call seldom need a connection each, or they would evict each other
 	for _, u := range d.tenants {
-		if now.Sub(u.calledAt) <= memory {
+		if now.Sub(u.calledAt) <= demandMemory {
 			active++
 		}
 	}
 	peak, mean := active, 0.0
-	for _, l := range d.looks {
-		peak, mean = max(peak, l.peak), mean+l.mean/float64(len(d.looks))
+	for _, l := range d.samples {
+		peak, mean = max(peak, l.peak), mean+l.mean/float64(len(d.samples))
 	}
 	usual := min(peak, max(active, int(math.Ceil(mean+math.Sqrt(mean))))) // random arrivals vary by the root of their mean
 	if peak > 0 {
 		peak, usual = peak+d.reserve, usual+d.reserve
 	}
-	d.wish, d.need = cover(d.wish, peak, 1+peak/4), cover(d.need, usual, 1)
-	return min(max(d.need, min(d.wish, spare), stats.MinConnections), d.most)
+	d.peakNeed, d.meanNeed = cover(d.peakNeed, peak, 1+peak/4), cover(d.meanNeed, usual, 1)
+	return min(max(d.meanNeed, min(d.peakNeed, spare), stats.MinConnections), d.maxCap)
 }
 
-// cover returns the next value of a level that must cover used. It rises at once,
-// with a margin, and falls only by a third or more, so that a steady load moves nothing.
+// cover returns the next value of a level that must be at least used. The level rises at once, with
+// a margin. It falls only when it can fall by a third, so that a steady load does not change it.
 func cover(level, used, margin int) int {
 	if used > level || level == 0 || 3*(used+margin) <= 2*level {
 		return used + margin
@@ -74,13 +74,13 @@ func cover(level, used, margin int) int {
 	return level
 }
 
-func (d *demand) look(stats connectionpool.Stats, tenants []inside.Tenant, now time.Time) {
+func (d *demand) takeSample(stats connectionpool.Stats, tenants []inside.Tenant, now time.Time) {
 	if d.tenants == nil {
 		d.tenants, d.at, d.evicted = make(map[tenant]usage), now, stats.Closed.Evicted
 	}
 	elapsed := max(now.Sub(d.at), shortestRound)
-	evicted := int(stats.Closed.Evicted - d.evicted) // each lost a connection that it might have kept
-	l := look{now, evicted, float64(evicted)}
+	evicted := int(stats.Closed.Evicted - d.evicted) // each eviction shows a tenant that could have used one more connection
+	l := sample{now, evicted, float64(evicted)}
 	for name, s := range merge(tenants) {
 		u := d.tenants[name]
 		// The pool's counts start again when it forgets a tenant, so they can fall.
@@ -99,8 +99,8 @@ func (d *demand) look(stats connectionpool.Stats, tenants []inside.Tenant, now t
 	}
 	d.at, d.evicted = now, stats.Closed.Evicted
 
-	maps.DeleteFunc(d.tenants, func(_ tenant, u usage) bool { return now.Sub(u.seenAt) > memory })
-	d.looks = slices.DeleteFunc(append(d.looks, l), func(l look) bool { return now.Sub(l.at) > memory })
+	maps.DeleteFunc(d.tenants, func(_ tenant, u usage) bool { return now.Sub(u.seenAt) > demandMemory })
+	d.samples = slices.DeleteFunc(append(d.samples, l), func(l sample) bool { return now.Sub(l.at) > demandMemory })
 }
 
 // merge adds up the entries that differ only in their password, or share a database.

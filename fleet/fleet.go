@@ -9,7 +9,7 @@
 // little, and those that have too little get equal parts. A member that loses its
 // control session serves on one connection until it has joined again.
 //
-// docs/replicas.md says when the budget can be overshot, and by how much.
+// docs/processes.md says when the budget can be overshot, and by how much.
 package fleet
 
 import (
@@ -93,10 +93,10 @@ func join(ctx context.Context, p *connectionpool.ConnectionPool, cfg Config, c c
 	if !ok {
 		return nil, errors.New("the pool is a member of a fleet already")
 	}
-	k := newKeeper(p, cfg.Budget, c, report)
-	if err := k.enter(ctx); err != nil {
-		k.leave()
-		_ = k.setCap(k.demand.most, 0)
+	h := newShareHolder(p, cfg.Budget, c, report)
+	if err := h.join(ctx); err != nil {
+		h.leave()
+		_ = h.setCap(h.demand.maxCap, 0)
 		return nil, err
 	}
 
@@ -104,8 +104,8 @@ func join(ctx context.Context, p *connectionpool.ConnectionPool, cfg Config, c c
 	m := &Member{pool: p, stop: stop, done: make(chan struct{})}
 	go func() {
 		defer close(m.done)
-		defer k.leave()
-		k.stay(life)
+		defer h.leave()
+		h.keepShare(life)
 	}()
 	return m, nil
 }

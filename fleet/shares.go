@@ -6,10 +6,10 @@ import (
 	"sort"
 )
 
-// held returns the viewer's own slots, in order.
-func (v view) held() (mine []int) {
-	for slot, holder := range v.slots {
-		if holder == v.self {
+// held returns this member's own slots, in order.
+func (t lockTable) held() (mine []int) {
+	for slot, holder := range t.slots {
+		if holder == t.self {
 			mine = append(mine, slot)
 		}
 	}
@@ -17,28 +17,28 @@ func (v view) held() (mine []int) {
 	return mine
 }
 
-// claims returns the demand of each member, which is the viewer and whoever holds a slot.
-// The viewer's own is left at 0.
-func (v view) claims() map[int]int {
+// claims returns the demand of each member, which means this one and whoever holds a slot.
+// This member's own is left at 0.
+func (t lockTable) claims() map[int]int {
 	claims := make(map[int]int)
-	for _, holder := range v.slots {
-		claims[holder] = max(v.demand[holder], 1)
+	for _, holder := range t.slots {
+		claims[holder] = max(t.demand[holder], 1)
 	}
-	claims[v.self] = 0
+	claims[t.self] = 0
 	return claims
 }
 
-// door returns how many slots are kept free. A newcomer must connect before it can
+// keptFree returns how many slots are kept free. A newcomer must connect before it can
 // ask for room, and a rolling deploy commonly starts a quarter of the members at once.
-func door(members, budget int) int {
+func keptFree(members, budget int) int {
 	return max(0, min(1+(members+3)/4, max(budget/5, 1), budget-members*smallestBudget))
 }
 
 // room returns how many connections the members have between them.
-func room(members, budget int) int { return budget - members - door(members, budget) }
+func room(members, budget int) int { return budget - members - keptFree(members, budget) }
 
-// spare returns how many connections nobody claims.
-func spare(claims map[int]int, budget int) int {
+// unclaimed returns how many connections nobody claims.
+func unclaimed(claims map[int]int, budget int) int {
 	left := room(len(claims), budget)
 	for _, claim := range claims {
 		left -= claim
@@ -57,7 +57,7 @@ func share(claims map[int]int, self, budget int) int {
 		return sum
 	}
 	level := sort.Search(budget, func(level int) bool { return upTo(level+1) > room })
-	// What is left goes by id and not by demand, so that it stays where it is.
+	// The remainder goes to the members with the lowest ids. By demand, it would keep moving between them.
 	left := room - upTo(level)
 	for _, member := range slices.Sorted(maps.Keys(claims)) {
 		if member < self && claims[member] > level {

@@ -29,7 +29,7 @@ type world struct {
 	lend.Locator[cp.Details]
 
 	mu                            sync.Mutex
-	view                          // self is the last id given out
+	lockTable                     // self is the last id given out
 	sessions, peak                int
 	statements, locked, connected int
 	down                          bool
@@ -37,7 +37,7 @@ type world struct {
 
 func simulate(t *testing.T, budget int, test func(*testing.T, *world)) {
 	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, budget: budget, view: view{slots: make(map[int]int), demand: make(map[int]int)}}
+		w := &world{t: t, budget: budget, lockTable: lockTable{slots: make(map[int]int), demand: make(map[int]int)}}
 		test(t, w)
 		w.do(func() { assert.LessOrEqual(t, w.peak, budget, "the most sessions at once") })
 	})
@@ -92,7 +92,8 @@ type fakeControl struct {
 func (c *fakeControl) statement(f func()) (err error) {
 	time.Sleep(time.Millisecond)
 	c.do(func() {
-		if c.statements++; c.id == 0 {
+		c.statements++
+		if c.id == 0 {
 			err = errGone
 		} else {
 			f()
@@ -103,7 +104,8 @@ func (c *fakeControl) statement(f func()) (err error) {
 
 func (c *fakeControl) open(context.Context) (err error) {
 	c.do(func() {
-		if c.connected++; c.down {
+		c.connected++
+		if c.down {
 			err = errGone
 			return
 		}
@@ -114,9 +116,9 @@ func (c *fakeControl) open(context.Context) (err error) {
 	return err
 }
 
-func (c *fakeControl) read(context.Context) (v view, err error) {
-	err = c.statement(func() { v = view{c.id, maps.Clone(c.slots), maps.Clone(c.demand)} })
-	return v, err
+func (c *fakeControl) read(context.Context) (t lockTable, err error) {
+	err = c.statement(func() { t = lockTable{c.id, maps.Clone(c.slots), maps.Clone(c.demand)} })
+	return t, err
 }
 
 func (c *fakeControl) announce(_ context.Context, demand int) error {
@@ -184,7 +186,8 @@ func (w *world) tryJoin(ctx context.Context, cfg cp.Config) (*replica, error) {
 	require.NoError(w.t, err)
 	w.t.Cleanup(func() { assert.NoError(w.t, pool.Close()) })
 	r := &replica{ConnectionPool: pool, t: w.t, control: &fakeControl{world: w}}
-	if r.Member, err = join(ctx, pool, Config{Name: "test", Budget: w.budget}, r.control); err == nil {
+	r.Member, err = join(ctx, pool, Config{Name: "test", Budget: w.budget}, r.control)
+	if err == nil {
 		w.t.Cleanup(func() { assert.NoError(w.t, r.Member.Close()) })
 	}
 	return r, err
@@ -480,7 +483,7 @@ func TestSharesAreMaxMinFair(t *testing.T) {
 		for id := range members {
 			claims[id] = 1 + random.IntN(20)
 		}
-		sum, richest, poorestUnmet := members+door(members, budget), 0, budget
+		sum, richest, poorestUnmet := members+keptFree(members, budget), 0, budget
 		for id, claim := range claims {
 			n := share(claims, id, budget)
 			require.True(t, 1 <= n && n <= claim)

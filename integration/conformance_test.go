@@ -102,14 +102,16 @@ func (tr *transcript) sql(query string) string {
 }
 
 func (tr *transcript) result(result sql.Result, err error) {
-	if tr.note(err); err == nil {
+	tr.note(err)
+	if err == nil {
 		tr.note(result.LastInsertId())
 		tr.note(result.RowsAffected())
 	}
 }
 
 func (tr *transcript) rows(rows *sql.Rows, err error) {
-	if tr.note(err); err != nil {
+	tr.note(err)
+	if err != nil {
 		return
 	}
 	defer rows.Close()
@@ -212,7 +214,8 @@ var cases = map[string]func(*transcript){
 			nil, {Isolation: sql.LevelSerializable}, {Isolation: sql.LevelReadCommitted}, {Isolation: sql.LevelLinearizable}, {ReadOnly: true},
 		} {
 			tx, err := tr.db.BeginTx(tr.t.Context(), opts)
-			if tr.note(err); err == nil {
+			tr.note(err)
+			if err == nil {
 				tr.rows(tx.Query(tr.dialect.isolation))
 				tr.result(tx.Exec("UPDATE t SET price = 1"))
 				tr.note(tx.Rollback(), tx.Commit())

@@ -62,7 +62,8 @@ func (p *program) runPrepared(stmt *sql.Stmt, query string, arg int) {
 }
 
 func (p *program) affected(result sql.Result, err error) {
-	if p.note(err); err == nil {
+	p.note(err)
+	if err == nil {
 		p.note(result.RowsAffected())
 	}
 }
@@ -137,7 +138,8 @@ func (p *program) stale() bool {
 // attempt repeats a step that a stale plan has failed, as a program would.
 func (p *program) attempt(seed uint64, step func(*rand.Rand)) {
 	for before := len(p.lines); ; p.lines = p.lines[:before] {
-		if step(rand.New(rand.NewPCG(seed, 1))); !p.stale() {
+		step(rand.New(rand.NewPCG(seed, 1)))
+		if !p.stale() {
 			return
 		}
 		p.closeKept()
@@ -189,7 +191,8 @@ func (p *program) play(seed uint64, setUp []string) []string {
 	defer p.closeKept()
 	random := rand.New(rand.NewPCG(seed, 0))
 	for range 40 {
-		if p.attempt(random.Uint64(), p.step); random.IntN(5) == 0 {
+		p.attempt(random.Uint64(), p.step)
+		if random.IntN(5) == 0 {
 			p.evict()
 		}
 	}

@@ -19,6 +19,8 @@ import (
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
+// A conn is the driver's connection, and what the pool knows of its session. One goroutine uses
+// it at a time, except that any may call end and kill.
 type conn struct {
 	dialkit.Conn
 	place          lend.Place
@@ -30,12 +32,12 @@ type conn struct {
 	end  context.CancelFunc
 	kill func()
 
-	working      bool   // a statement or a transaction has begun since the connection was last found sound
-	inTx         bool   // of BeginTx
-	writes       string // without autocommit, its writeCounts when the loan began
-	refusedWrite bool
-	homeless     bool        // its database has been dropped under it
-	seen         *inspection // since the last statement, or nil
+	mayBeRunning    bool   // a statement or a transaction has begun since the connection was last found sound
+	inTx            bool   // a transaction of BeginTx is open
+	writes          string // without autocommit, its writeCounts when the loan began
+	refusedWrite    bool
+	databaseDropped bool        // its database has been dropped under it
+	inspection      *inspection // what the server has said since the last statement, or nil
 }
 
 func (d *Dialer) open(ctx context.Context, details connectionpool.Details, config *mysql.Config) (*conn, error) {
@@ -44,19 +46,19 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 		return nil, err
 	}
 	c := &conn{place: placeOf(config), opened: time.Now(), Conn: dialkit.Conn{
-		DriverConn: raw, Details: details, AfterConnect: d.afterConnect, Reset: d.reset, Several: config.MultiStatements,
+		DriverConn: raw, Details: details, AfterConnect: d.afterConnect, Reset: d.reset, MultiStatements: config.MultiStatements,
 	}}
-	c.Ran = c.ran
+	c.AfterStatement = c.afterStatement
 	defer func() { // also if the hook panics
 		if c.kill == nil {
 			_ = raw.Close()
 		}
 	}()
-	if err := c.Connected(ctx); err != nil {
+	if err := c.RunAfterConnect(ctx); err != nil {
 		return nil, err
 	}
 
-	// Were every connection that the server admits to keep this many statements, all would fit.
+	// The server limits the prepared statements of all sessions together. This is one session's part of that.
 	const statementsSQL = "CAST(@@max_prepared_stmt_count DIV @@max_connections AS CHAR)"
 	row, err := queryRow(ctx, raw,
 		"SELECT CAST(CONNECTION_ID() AS CHAR), "+serverSQL+", CAST(USER() AS BINARY), "+statementsSQL+", "+modeSQL)
@@ -73,7 +75,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 		return nil, err
 	}
 	c.life, c.end = context.WithCancel(context.Background())
-	c.kill = sync.OnceFunc(session{dialer: d, details: details, config: config, id: row[0], server: row[1], opened: time.Now()}.kill)
+	c.kill = sync.OnceFunc(killer{dialer: d, details: details, config: config, id: row[0], server: row[1], opened: time.Now()}.kill)
 	return c, nil
 }
 
@@ -96,18 +98,18 @@ func queryRow(ctx context.Context, raw driver.QueryerContext, query string) ([]s
 	return row, nil
 }
 
-func (c *conn) ran(err error) {
+func (c *conn) afterStatement(err error) {
 	const optionPrevents, readOnlyTransaction, readOnlyMode = 1290, 1792, 1836
-	c.working, c.seen = true, nil
+	c.mayBeRunning, c.inspection = true, nil
 	if !c.wanted.autocommit { // so any statement may begin a transaction
-		c.Suspect = true
+		c.MayHaveChanged = true
 	}
 	if err == nil {
 		return
 	}
 	switch errorNumber(err) {
 	case optionPrevents, readOnlyTransaction, readOnlyMode:
-		c.Suspect, c.refusedWrite = true, true
+		c.MayHaveChanged, c.refusedWrite = true, true
 	}
 }
 
@@ -126,10 +128,10 @@ func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSes
 
 func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
 	if _, err := c.DriverConn.BeginTx(ctx, opts); err != nil {
-		c.Suspect, c.seen = true, nil
+		c.MayHaveChanged, c.inspection = true, nil
 		return nil, err
 	}
-	c.working, c.inTx = true, true
+	c.mayBeRunning, c.inTx = true, true
 	return tx{ctx, c}, nil
 }
 
@@ -145,7 +147,7 @@ func (t tx) Rollback() error {
 	if t.ctx.Err() == nil {
 		return t.end(t.ctx, "ROLLBACK")
 	}
-	ctx, cancel := context.WithTimeout(t.conn.life, dialkit.ErrandTimeout)
+	ctx, cancel := context.WithTimeout(t.conn.life, dialkit.CleanupTimeout)
 	defer cancel()
 	return t.end(ctx, "ROLLBACK")
 }
@@ -153,12 +155,13 @@ func (t tx) Rollback() error {
 func (t tx) end(ctx context.Context, statement string) error {
 	c := t.conn
 	err := c.Run(ctx, statement)
-	if c.inTx, c.seen = false, nil; err != nil {
-		c.ran(err)
-		c.Suspect = true
+	c.inTx, c.inspection = false, nil
+	if err != nil {
+		c.afterStatement(err)
+		c.MayHaveChanged = true
 	}
 	if errors.Is(err, driver.ErrBadConn) {
-		return mysql.ErrInvalidConn // as the driver's own say
+		return mysql.ErrInvalidConn // which the driver's own Commit returns, so that nothing is retried
 	}
 	return err
 }
@@ -167,12 +170,12 @@ func (t tx) end(ctx context.Context, statement string) error {
 // statement the driver only closes the socket, and the server runs on.
 func (c *conn) Close() error {
 	defer c.end()
-	if c.DriverConn.IsValid() && (c.inTx || c.Suspect) {
-		ctx, cancel := context.WithTimeout(context.Background(), dialkit.ErrandTimeout)
+	if c.DriverConn.IsValid() && (c.inTx || c.MayHaveChanged) {
+		ctx, cancel := context.WithTimeout(context.Background(), dialkit.CleanupTimeout)
 		defer cancel()
 		_ = c.Run(ctx, rollbackSQL) // if it takes too long, the connection is no longer valid
 	}
-	abandoned := c.working && !c.DriverConn.IsValid()
+	abandoned := c.mayBeRunning && !c.DriverConn.IsValid()
 	err := c.DriverConn.Close()
 	if abandoned {
 		c.kill()

@@ -93,7 +93,8 @@ func (d *Dialer) config(ctx context.Context, details connectionpool.Details) (*m
 	setLogin := func() {
 		config.User, config.Passwd, config.DBName = login.Auth.User, login.Auth.Password, login.Database
 	}
-	if setLogin(); d.beforeConnect == nil {
+	setLogin()
+	if d.beforeConnect == nil {
 		return config, nil
 	}
 	if err := d.beforeConnect(ctx, details, config); err != nil {
@@ -124,9 +125,9 @@ func connect(ctx context.Context, config *mysql.Config) (dialkit.DriverConn, err
 	const unknownDatabase = 1049
 	raw, err := connector.Connect(ctx)
 	if limit, met := limitMet(err, placeOf(config)); met {
-		return nil, dialkit.Full(limit, err)
+		return nil, dialkit.ServerFull(limit, err)
 	} else if errorNumber(err) == unknownDatabase {
-		return nil, dialkit.Unknown(err)
+		return nil, dialkit.UnknownTenant(err)
 	} else if err != nil {
 		return nil, err
 	}

@@ -34,10 +34,10 @@ type inspection struct {
 }
 
 func (c *conn) inspect(ctx context.Context) (*inspection, error) {
-	if c.seen != nil {
-		return c.seen, nil
+	if c.inspection != nil {
+		return c.inspection, nil
 	}
-	// This fails inside a transaction, and otherwise asks for what is wanted anyway.
+	// This statement fails inside a transaction. Outside one it changes nothing, since it sets the mode that the session has.
 	const inTransaction = 1568
 	probe := "SET TRANSACTION READ WRITE"
 	if c.wanted.sessionReadOnly {
@@ -52,16 +52,16 @@ func (c *conn) inspect(ctx context.Context) (*inspection, error) {
 	if err != nil {
 		return nil, err
 	}
-	c.seen = &inspection{modeOf(row), inTx}
-	return c.seen, nil
+	c.inspection = &inspection{modeOf(row), inTx}
+	return c.inspection, nil
 }
 
-// InTx counts turning autocommit off as beginning a transaction. Where it is off
-// for all, the transaction of a mere read loses nothing.
-func (c *conn) InTx(ctx context.Context) bool {
+// CheckTx counts turning autocommit off as beginning a transaction. If autocommit is off in every
+// session, each statement begins one, so it counts only a transaction that has written.
+func (c *conn) CheckTx(ctx context.Context) bool {
 	seen, err := c.inspect(ctx)
 	if err != nil {
-		return false // the statement itself went well, and Tidy will fail too
+		return false // the statement itself went well, and Clean will fail too
 	}
 	if c.wanted.autocommit {
 		return seen.inTx || !seen.autocommit
@@ -101,16 +101,16 @@ func (c *conn) noteWrites(ctx context.Context) (err error) {
 	return err
 }
 
-func (c *conn) Condition() sqlbridge.Condition {
-	condition := c.Conn.Condition()
-	if condition == sqlbridge.Clean {
-		c.working = false
+func (c *conn) EndLoan() sqlbridge.Condition {
+	condition := c.Conn.EndLoan()
+	if condition == sqlbridge.Ready {
+		c.mayBeRunning = false
 	}
 	return condition
 }
 
-func (c *conn) Tidy(ctx context.Context) error {
-	if c.Suspect {
+func (c *conn) Clean(ctx context.Context) error {
+	if c.MayHaveChanged {
 		if err := c.restore(ctx); err != nil {
 			return err
 		}
@@ -119,7 +119,7 @@ func (c *conn) Tidy(ctx context.Context) error {
 	if err == nil {
 		err = c.noteWrites(ctx)
 	}
-	c.Suspect, c.working, c.refusedWrite, c.seen = false, err != nil, false, nil
+	c.MayHaveChanged, c.mayBeRunning, c.refusedWrite, c.inspection = false, err != nil, false, nil
 	return err
 }
 
@@ -132,34 +132,34 @@ func (c *conn) restore(ctx context.Context) error {
 	if err == nil {
 		err = c.Run(ctx, "UNLOCK TABLES") // which a rollback does not do
 	}
-	// With its database gone, this session is the only one that can create it again.
-	c.homeless = err == nil && seen.database == ""
+	// A session whose database was dropped is kept, since a new one could not log in to create it again.
+	c.databaseDropped = err == nil && seen.database == ""
 	switch {
 	case err != nil:
 		return err
 	case seen.autocommit != c.wanted.autocommit || seen.sessionReadOnly != c.wanted.sessionReadOnly:
 		return errors.New("the session's transaction settings were changed")
-	case seen.database != c.wanted.database && !c.homeless:
+	case seen.database != c.wanted.database && !c.databaseDropped:
 		return errors.New("the session was left in another database")
-	case seen.serverReadOnly && (!c.wanted.serverReadOnly || c.refusedWrite && dialkit.MayBeMisplaced(c.opened)):
+	case seen.serverReadOnly && (!c.wanted.serverReadOnly || c.refusedWrite && dialkit.MayBeDemoted(c.opened)):
 		return errors.New("the server is read-only")
 	}
 	return nil
 }
 
-func (c *conn) NeedsPrime() bool { return c.homeless || c.Conn.NeedsPrime() }
+func (c *conn) NeedsPreparing() bool { return c.databaseDropped || c.Conn.NeedsPreparing() }
 
-// Prime gives up a session without a database once there is one to dial again.
-func (c *conn) Prime(ctx context.Context) (reinterpreted bool, err error) {
-	if c.homeless {
+// PrepareSession fails for a session whose database was dropped and now exists again, so that it is dialed anew.
+func (c *conn) PrepareSession(ctx context.Context) (reinterpreted bool, err error) {
+	if c.databaseDropped {
 		if err := c.checkStillDropped(ctx); err != nil {
 			return false, err
 		}
 	}
-	if !c.Conn.NeedsPrime() {
+	if !c.Conn.NeedsPreparing() {
 		return false, nil
 	}
-	reinterpreted, err = c.Conn.Prime(ctx)
+	reinterpreted, err = c.Conn.PrepareSession(ctx)
 	if err == nil {
 		err = c.noteWrites(ctx)
 	}

@@ -14,8 +14,8 @@ import (
 // serverSQL tells apart the servers behind one address.
 const serverSQL = "CONCAT(@@hostname, ':', @@port, ':', @@server_id)"
 
-// A session is what it takes to find a connection again from another one.
-type session struct {
+// A killer ends one session from another connection. It is never changed.
+type killer struct {
 	dialer     *Dialer
 	details    connectionpool.Details
 	config     *mysql.Config
@@ -26,16 +26,16 @@ type session struct {
 // undoTimeout bounds the wait for the server to undo what a killed session did.
 const undoTimeout = 10 * time.Second
 
-// kill ends s on the server, if the server lets the pool connect to say so, and
+// kill ends the session on the server, if the server lets the pool connect to say so, and
 // waits for it to be gone: KILL only sets a flag.
-func (s session) kill() {
-	ctx, cancel := context.WithTimeout(context.Background(), dialkit.ErrandTimeout)
+func (k killer) kill() {
+	ctx, cancel := context.WithTimeout(context.Background(), dialkit.CleanupTimeout)
 	defer cancel()
-	auth, err := s.dialer.router.Credentials.Login(ctx, s.details) // a token may have expired
+	auth, err := k.dialer.router.Credentials.Login(ctx, k.details) // a token may have expired
 	if err != nil {
 		return
 	}
-	config := s.config.Clone()
+	config := k.config.Clone()
 	config.User, config.Passwd, config.DBName = auth.User, auth.Password, ""
 	raw, err := connect(ctx, config)
 	if err != nil {
@@ -44,9 +44,9 @@ func (s session) kill() {
 	defer raw.Close()
 
 	// On another server, or after a restart, the id is somebody else's.
-	age := time.Since(s.opened)
+	age := time.Since(k.opened)
 	server, err := queryRow(ctx, raw, "SELECT "+serverSQL)
-	if err != nil || server[0] != s.server {
+	if err != nil || server[0] != k.server {
 		return
 	}
 	status, err := queryRow(ctx, raw, "SHOW GLOBAL STATUS LIKE 'Uptime'")
@@ -56,17 +56,17 @@ func (s session) kill() {
 	if uptime, err := strconv.ParseFloat(status[1], 64); err != nil || uptime+1 < age.Seconds() {
 		return
 	}
-	if _, err := strconv.ParseUint(s.id, 10, 64); err != nil {
+	if _, err := strconv.ParseUint(k.id, 10, 64); err != nil {
 		return
 	}
-	if _, err := raw.ExecContext(ctx, "KILL CONNECTION "+s.id, nil); err != nil {
+	if _, err := raw.ExecContext(ctx, "KILL CONNECTION "+k.id, nil); err != nil {
 		return
 	}
 
 	ctx, cancel = context.WithTimeout(context.Background(), undoTimeout)
 	defer cancel()
 	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
-		if _, err := queryRow(ctx, raw, "SELECT 'there' FROM information_schema.PROCESSLIST WHERE ID = "+s.id); err != nil {
+		if _, err := queryRow(ctx, raw, "SELECT 'there' FROM information_schema.PROCESSLIST WHERE ID = "+k.id); err != nil {
 			return
 		}
 		time.Sleep(pause)

@@ -35,7 +35,8 @@ type Route struct {
 // the connection outlives the call that dialed it, and is lent to any call with the same details and target.
 func WithRoute(route func(ctx context.Context, d connectionpool.Details) (Route, error)) Option {
 	return func(d *Dialer) {
-		if d.router.Route = nil; route != nil {
+		d.router.Route = nil
+		if route != nil {
 			d.router.Route = func(ctx context.Context, details connectionpool.Details) (string, string, error) {
 				r, err := route(ctx, details)
 				return r.DSN, r.Database, err

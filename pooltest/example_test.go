@@ -11,7 +11,7 @@ import (
 )
 
 func TestPlacingAnOrder(t *testing.T) {
-	dialer, err := sqlite.NewDialer(t.TempDir()) // or your test server's
+	dialer, err := sqlite.NewDialer(t.TempDir(), sqlite.WithParams("_time_format=sqlite")) // or your test server's
 	require.NoError(t, err)
 	pool := pooltest.Sandbox(t, dialer)
 

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -227,4 +228,31 @@ func TestSetLocalLastsPastACommit(t *testing.T) {
 		return err
 	}))
 	assert.Equal(t, "acme", pool.Text("SELECT current_setting('app.tenant')"))
+}
+
+func TestEveryTargetSeesTheSandboxsWrites(t *testing.T) {
+	server := pg.Get(t)
+	dialer, err := postgres.NewDialer(server.ConnString(), postgres.WithRoute(func(ctx context.Context, _ cp.Details) (postgres.Route, error) {
+		assert.Empty(t, cp.Target(ctx))
+		return postgres.Route{}, nil
+	}))
+	require.NoError(t, err)
+	p, onReplica := dialertest.Wrap(t, pooltest.Sandbox(t, dialer), server.Tenant(t)), cp.WithTarget(t.Context(), "replica")
+	require.NoError(t, p.Try(onReplica, "SELECT 1"))
+	p.Do("CREATE TABLE t ()")
+	require.NoError(t, p.Try(onReplica, count))
+}
+
+func TestOnPostgresALongStatementIsCancelledAndKeepsTheSandbox(t *testing.T) {
+	server := pg.Get(t)
+	for _, opts := range [][]postgres.Option{nil, {postgres.WithTransactionScope(func(context.Context, cp.Details) postgres.Scope {
+		return postgres.Scope{Settings: map[string]string{"app.tenant": "acme"}}
+	})}} {
+		dialer, err := postgres.NewDialer(server.ConnString(), opts...)
+		require.NoError(t, err)
+		p := dialertest.Wrap(t, pooltest.Sandbox(t, dialer), server.Tenant(t))
+		p.Do("CREATE TABLE t ()")
+		require.ErrorIs(t, p.Try(dialertest.Within(t, 50*time.Millisecond), "SELECT pg_sleep(60)"), context.DeadlineExceeded)
+		assert.Equal(t, "0", p.Text(count))
+	}
 }

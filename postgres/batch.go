@@ -12,13 +12,13 @@ import (
 
 var errBatchClosed = errors.New("batch already closed") // as pgx says
 
-// A batch guards pgx's batch results.
+// A batch wraps pgx's batch results.
 type batch struct {
 	pgx.BatchResults
-	loan  *loan
-	ctx   context.Context
-	owner bool // the loan ends with it, unless it has begun a transaction
-	tx    *tx  // which it has begun, or nil
+	loan     *dbLoan
+	ctx      context.Context
+	endsLoan bool // the loan ends with it, unless it has begun a transaction
+	tx       *tx  // which it has begun, or nil
 
 	last   *rows
 	closed bool
@@ -26,8 +26,8 @@ type batch struct {
 }
 
 // sendBatch sends b inside a transaction, or for a loan of its own if that is nil.
-func (l *loan) sendBatch(ctx context.Context, b *pgx.Batch, in *tx) pgx.BatchResults {
-	results := &batch{loan: l, ctx: ctx, owner: in == nil}
+func (l *dbLoan) sendBatch(ctx context.Context, b *pgx.Batch, in *tx) pgx.BatchResults {
+	results := &batch{loan: l, ctx: ctx, endsLoan: in == nil}
 	if err := l.send(ctx, func() error {
 		// A callback would see the wire's stand-in for the context's error, so its timeout is left to pgx.
 		if slices.ContainsFunc(b.QueuedQueries, func(q *pgx.QueuedQuery) bool { return q.Fn != nil }) {
@@ -64,7 +64,7 @@ func (b *batch) next(f func() error) error {
 	if b.last != nil {
 		b.last.Close()
 	}
-	return b.loan.call(func() error { return b.loan.note(b.ctx, f()) })
+	return b.loan.call(func() error { return b.loan.noteError(b.ctx, f()) })
 }
 
 func (b *batch) Exec() (tag pgconn.CommandTag, err error) {
@@ -99,15 +99,15 @@ func (b *batch) Close() error {
 	b.err = b.next(func() error {
 		err := b.BatchResults.Close()
 		inTx = b.loan.conn.MaybeInTx()
-		if err == nil && b.owner && b.tx == nil {
-			return b.loan.leftOpen()
+		if err == nil && b.endsLoan && b.tx == nil {
+			return b.loan.checkNoTxOpen()
 		}
 		return err
 	})
 	b.closed = true
 	if b.tx != nil && !inTx {
 		_ = b.tx.end(b.ctx, func(*conn) error { return nil })
-	} else if b.tx == nil && b.owner {
+	} else if b.tx == nil && b.endsLoan {
 		b.loan.end()
 	}
 	return b.err

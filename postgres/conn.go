@@ -17,9 +17,10 @@ import (
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
-// A conn is pgx's connection for database/sql, with a wire under it. This file has its
-// statements, and keeper.go what happens between its borrowers. One goroutine uses it at a
-// time, which the bridge's lock sees to.
+// A conn is pgx's connection for database/sql, with a wire under it. It owns the session and all
+// that is known of it. One goroutine uses it at a time, under the bridge's lock. Call
+// beforeStatement before each statement of a borrower's, and pass its error through explain.
+// keeper.go has what happens between borrowers.
 type conn struct {
 	*stdlib.Conn
 	pgx          *pgx.Conn
@@ -33,18 +34,18 @@ type conn struct {
 
 	details connectionpool.Details
 	// At most one of these two is set.
-	session       *sessionScope
-	transactions  *transactionScope
-	canSwitch     bool
-	refusal       error               // why its scope could not be set; it then runs nothing until it is switched
-	authorization string              // its session_authorization when it was dialed
-	visited       map[uint64]struct{} // the schemas that it has been in, by hash
-	safeRoles     map[string]bool     // see checkRole
+	sessionScope     *sessionScope
+	transactionScope *transactionScope
+	canSwitch        bool
+	refusal          error               // why its scope could not be set; it then runs nothing until it is switched
+	authorization    string              // its session_authorization when it was dialed
+	visited          map[uint64]struct{} // the schemas that it has been in, by hash
+	safeRoles        map[string]bool     // see checkRole
 
 	replica       bool // it was read-only from the start
-	readOnlyMeant bool // or its scope or hook made it so
+	readOnlyMeant bool // its scope or hook has made it read-only
 	returned      time.Time
-	hookRan       bool // since the session was last cleared
+	hookRan       bool // the hook has run since the session was last cleared
 	needsHook     bool // it has been discarded since the hook last ran
 	generation    int  // advances when pgx forgets its prepared statements
 	lastCalls     lastCalls
@@ -52,10 +53,10 @@ type conn struct {
 	fields        []pgconn.FieldDescription // see keepFields
 
 	// What the present borrower has done.
-	exposed      bool // got at pgx's own connection
-	timedOut     bool // met the end of a context, so it may not have freed what it holds
+	exposed      bool // it has reached pgx's own connection
+	timedOut     bool // it has met the end of a context, so it may not have freed what it holds
 	refusedWrite bool
-	pinging      bool // nothing since a ping
+	pinging      bool // it has sent nothing since a ping, so Close has no statement to wait for
 
 	// What must be done before the next statement.
 	rollback   bool
@@ -88,7 +89,7 @@ func (c *conn) Close() error {
 
 // Unwrap returns pgx's connection, or nil under WithTransactionScope.
 func (c *conn) Unwrap() driver.Conn {
-	if c.transactions != nil || c.expose() != nil {
+	if c.transactionScope != nil || c.expose() != nil {
 		return nil
 	}
 	return c.Conn
@@ -99,11 +100,11 @@ func (c *conn) Unwrap() driver.Conn {
 func (c *conn) expose() error {
 	ctx, cancel := context.WithTimeout(context.Background(), exposeTimeout)
 	defer cancel()
-	err := c.enter(ctx)
+	err := c.beforeStatement(ctx)
 	c.exposed = true
 	c.wire.SpareSession(false)
 	// pgx's own connection can write past the wire, so the prelude cannot wait for its first request.
-	if err == nil && c.session != nil && len(c.wire.Plan().Prelude) > 0 {
+	if err == nil && c.sessionScope != nil && len(c.wire.Plan().Prelude) > 0 {
 		err = c.explain(c.pg.Ping(ctx))
 	}
 	return err
@@ -119,9 +120,9 @@ func (c *conn) noteServerError(err *pgconn.PgError) {
 	c.stale = c.stale || mayBeStale(err) && !c.wire.StepFailed
 }
 
-// enter precedes each statement of a borrower's.
-func (c *conn) enter(ctx context.Context) error {
-	if c.transactions != nil && c.transactions.loan == nil {
+// beforeStatement finishes deferred work, and refuses the statement if the session is not in its scope.
+func (c *conn) beforeStatement(ctx context.Context) error {
+	if c.transactionScope != nil && c.transactionScope.loan == nil {
 		if err := c.findScope(ctx); err != nil {
 			return err
 		}
@@ -129,15 +130,15 @@ func (c *conn) enter(ctx context.Context) error {
 	if c.refusal != nil {
 		return c.refusal
 	}
-	return c.enterForPing(ctx)
+	return c.beforePing(ctx)
 }
 
-// enterForPing is the part of enter that does not need a loan, since the pool pings between loans too.
-func (c *conn) enterForPing(ctx context.Context) (err error) {
-	if c.hasBacklog() || c.stale {
-		err = c.catchUp(ctx)
+// beforePing is the part of beforeStatement that does not need a loan, since the pool pings between loans too.
+func (c *conn) beforePing(ctx context.Context) (err error) {
+	if c.hasDeferredWork() || c.stale {
+		err = c.doDeferredWork(ctx)
 	}
-	if t := c.transactions; err == nil && t != nil && t.loan != nil && c.dialer.requireRowSecurity {
+	if t := c.transactionScope; err == nil && t != nil && t.loan != nil && c.dialer.requireRowSecurity {
 		err = c.checkRole(ctx, t.loan.role)
 	}
 	if err != nil {
@@ -161,21 +162,21 @@ func (c *conn) explain(err error) error {
 		return err
 	}
 	c.noteClientError(err)
-	if t := c.transactions; t != nil && t.loan != nil {
+	if t := c.transactionScope; t != nil && t.loan != nil {
 		if limit := explainLimit(err); limit != err || !c.wire.StepFailed { //nolint:errorlint // whether it was wrapped
 			return limit
 		}
 		return fmt.Errorf("postgres: %w", t.loan.explain(err))
 	}
-	if c.session != nil && c.wire.StepFailed {
-		return fmt.Errorf("postgres: %w", c.session.explain(err))
+	if c.sessionScope != nil && c.wire.StepFailed {
+		return fmt.Errorf("postgres: %w", c.sessionScope.explain(err))
 	}
 	return err
 }
 
-// sent is explain, for database/sql. pgx's adapter calls a connection bad if nothing was sent,
-// even if only the context had ended.
-func (c *conn) sent(ctx context.Context, err error) error {
+// explainForSQL is explain, for database/sql. pgx's adapter returns ErrBadConn whenever nothing
+// was sent, even if only the context had ended. That would cost a sound connection.
+func (c *conn) explainForSQL(ctx context.Context, err error) error {
 	if err == driver.ErrBadConn && ctx.Err() != nil && !c.pg.IsClosed() { //nolint:errorlint // the adapter returns it bare
 		c.timedOut = true
 		return ctx.Err()
@@ -184,23 +185,23 @@ func (c *conn) sent(ctx context.Context, err error) error {
 }
 
 func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	if err := c.enter(ctx); err != nil {
+	if err := c.beforeStatement(ctx); err != nil {
 		return nil, err
 	}
-	result, err := c.Conn.ExecContext(ctx, query, c.transactions.withModeValue(args))
-	return result, c.sent(ctx, err)
+	result, err := c.Conn.ExecContext(ctx, query, c.transactionScope.withModeValue(args))
+	return result, c.explainForSQL(ctx, err)
 }
 
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	if err := c.enter(ctx); err != nil {
+	if err := c.beforeStatement(ctx); err != nil {
 		return nil, err
 	}
-	rows, err := c.Conn.QueryContext(ctx, query, c.transactions.withModeValue(args))
-	return rows, c.sent(ctx, err)
+	rows, err := c.Conn.QueryContext(ctx, query, c.transactionScope.withModeValue(args))
+	return rows, c.explainForSQL(ctx, err)
 }
 
 func (c *conn) Ping(ctx context.Context) error {
-	if err := c.enterForPing(ctx); err != nil {
+	if err := c.beforePing(ctx); err != nil {
 		return err
 	}
 	c.pinging = c.pg.TxStatus() == 'I'
@@ -209,119 +210,4 @@ func (c *conn) Ping(ctx context.Context) error {
 		return driver.ErrBadConn
 	}
 	return err
-}
-
-func (c *conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	if err := c.enter(ctx); err != nil {
-		return nil, err
-	}
-	if c.pg.IsClosed() {
-		return nil, driver.ErrBadConn
-	}
-	name := query
-	if c.transactions != nil {
-		name = "" // it runs as any other text, in the mode that its call's scope allows
-	}
-	description, err := c.pgx.Prepare(ctx, name, query)
-	if err != nil {
-		return nil, c.explain(err)
-	}
-	return &stmt{conn: c, query: query, inputs: len(description.ParamOIDs), generation: c.generation}, nil
-}
-
-func (c *conn) Prepare(query string) (driver.Stmt, error) {
-	return c.PrepareContext(context.Background(), query)
-}
-
-// A stmt runs by its text, which pgx looks up among the statements that it has prepared.
-type stmt struct {
-	driver.Stmt // nil: its methods without a context are never called
-	conn        *conn
-	query       string
-	inputs      int
-	generation  int
-}
-
-func (s *stmt) NumInput() int { return s.inputs }
-
-func (s *stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return s.conn.ExecContext(ctx, s.query, args)
-}
-
-func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return s.conn.QueryContext(ctx, s.query, args)
-}
-
-func (s *stmt) Close() error {
-	c := s.conn
-	if s.generation != c.generation || c.transactions != nil {
-		return nil
-	}
-	c.deallocate = append(c.deallocate, s.query)
-	if c.wire.Recovering() {
-		return nil // its caller is out of time
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), dialkit.ErrandTimeout)
-	defer cancel()
-	return c.catchUp(ctx)
-}
-
-func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
-	if err := c.enterBegin(ctx); err != nil {
-		return nil, err
-	}
-	if _, err := c.Conn.BeginTx(ctx, opts); err != nil {
-		return nil, c.explain(err)
-	}
-	return sqlTx{ctx, c}, nil
-}
-
-// enterBegin keeps a context that has ended from pgx, which would close the connection.
-func (c *conn) enterBegin(ctx context.Context) error {
-	if err := c.enter(ctx); err != nil {
-		return err
-	}
-	c.timedOut = c.timedOut || ctx.Err() != nil
-	return ctx.Err()
-}
-
-type sqlTx struct {
-	ctx  context.Context
-	conn *conn
-}
-
-func (t sqlTx) Rollback() error { return t.conn.rollBack(t.ctx) }
-
-func (t sqlTx) Commit() error {
-	return t.conn.commit(t.ctx, func(ctx context.Context) error {
-		tag, err := t.conn.pgx.Exec(ctx, "commit")
-		if err == nil && tag.String() == "ROLLBACK" {
-			return pgx.ErrTxCommitRollback
-		}
-		return err
-	})
-}
-
-// commit calls send, and sees to it that the transaction is over whatever comes of that.
-func (c *conn) commit(ctx context.Context, send func(context.Context) error) error {
-	err := c.enterBegin(ctx)
-	if err == nil {
-		err = c.explain(send(ctx))
-	}
-	c.rollback = err != nil && (c.wire.Recovering() || c.pg.TxStatus() != 'I')
-	return err
-}
-
-// rollBack leaves the work for later if its caller is out of time. Nothing can
-// run in the session before it.
-func (c *conn) rollBack(ctx context.Context) (err error) {
-	c.rollback = true
-	if ctx.Err() != nil || c.wire.Recovering() {
-		c.timedOut = true
-		return nil
-	}
-	c.wire.SpareSession(!c.exposed && !c.pooled)
-	_, err = c.pgx.Exec(ctx, "rollback")
-	c.rollback = err != nil
-	return c.explain(err)
 }

@@ -106,7 +106,8 @@ func TestFiveMillionRowsStream(t *testing.T) {
 	var n, last int
 	var heaps []uint64
 	for rows.Next() {
-		if n++; n%every == 0 {
+		n++
+		if n%every == 0 {
 			require.NoError(t, rows.Scan(&last))
 			var m runtime.MemStats
 			runtime.GC()

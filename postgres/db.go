@@ -61,11 +61,11 @@ func NewDBFunc(p *connectionpool.ConnectionPool, tenant func(context.Context) (c
 
 var errNilFunc = errors.New("postgres: the function is nil")
 
-// first borrows a connection and calls f, which sends query. If that fails, the
+// borrowAndSend borrows a connection and calls f, which sends query. If that fails, the
 // loan is over. It tries again if the connection was dead before anything was sent.
-func (db *DB) first(ctx context.Context, query string, f func(*loan) error) (l *loan, err error) {
+func (db *DB) borrowAndSend(ctx context.Context, query string, f func(*dbLoan) error) (l *dbLoan, err error) {
 	if sqltext.Begins(query) {
-		return nil, sqlbridge.ErrLoneBegin
+		return nil, sqlbridge.ErrLeavesTxOpen
 	}
 	const attempts = 3
 	for range attempts {
@@ -85,9 +85,9 @@ func (db *DB) first(ctx context.Context, query string, f func(*loan) error) (l *
 
 // Exec runs a statement that returns no rows.
 func (db *DB) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
-	l, err := db.first(ctx, sql, func(l *loan) (err error) {
-		if tag, err = l.conn.pgx.Exec(ctx, sql, l.conn.transactions.withMode(arguments)...); err == nil {
-			err = l.leftOpen()
+	l, err := db.borrowAndSend(ctx, sql, func(l *dbLoan) (err error) {
+		if tag, err = l.conn.pgx.Exec(ctx, sql, l.conn.transactionScope.withMode(arguments)...); err == nil {
+			err = l.checkNoTxOpen()
 		}
 		return err
 	})
@@ -112,9 +112,9 @@ func (db *DB) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 }
 
 func (db *DB) query(ctx context.Context, sql string, args []any) *rows {
-	l, err := db.first(ctx, sql, func(l *loan) error {
-		l.rows = rows{loan: l, ctx: ctx, owner: true}
-		err := l.rows.open(l.conn.pgx.Query(ctx, sql, l.conn.transactions.withMode(args)...))
+	l, err := db.borrowAndSend(ctx, sql, func(l *dbLoan) error {
+		l.rows = rows{loan: l, ctx: ctx, endsLoan: true}
+		err := l.rows.open(l.conn.pgx.Query(ctx, sql, l.conn.transactionScope.withMode(args)...))
 		if err != nil {
 			l.rows = rows{}
 		}
@@ -153,7 +153,7 @@ func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) { return db.BeginTx(ctx
 // or rolled back, or ctx's deadline passes.
 func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, error) {
 	var raw pgx.Tx
-	l, err := db.first(ctx, "", func(l *loan) (err error) {
+	l, err := db.borrowAndSend(ctx, "", func(l *dbLoan) (err error) {
 		if err = ctx.Err(); err == nil { // or pgx would close the connection
 			raw, err = l.conn.pgx.BeginTx(ctx, txOptions)
 		}
@@ -167,7 +167,7 @@ func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, err
 
 // Ping checks that the tenant can reach its database, dialing if need be.
 func (db *DB) Ping(ctx context.Context) error {
-	l, err := db.first(ctx, "", func(l *loan) error { return l.conn.pg.Ping(ctx) })
+	l, err := db.borrowAndSend(ctx, "", func(l *dbLoan) error { return l.conn.pg.Ping(ctx) })
 	if err == nil {
 		l.end()
 	}
@@ -189,7 +189,7 @@ func (db *DB) WithConn(ctx context.Context, fn func(*pgx.Conn) error) error {
 	if err != nil {
 		return err
 	}
-	defer l.direct.Cut(pgconn.ErrConnClosed) // unless the loan has ended
+	defer l.direct.Abort(pgconn.ErrConnClosed) // unless the loan has ended
 	conn, err := l.expose()
 	if err != nil {
 		l.end()

@@ -65,7 +65,8 @@ func (p *program) step(q querier, depth int) {
 		p.note(got, err, errors.Is(err, pgx.ErrNoRows))
 	case 3:
 		rows, err := q.Query(ctx, "SELECT n FROM t WHERE n > @least ORDER BY n", pgx.NamedArgs{"least": n})
-		if p.note(err); rows.Next() {
+		p.note(err)
+		if rows.Next() {
 			p.note(rows.Values())
 			p.note(rows.FieldDescriptions()[0].Name, rows.Scan(new(bool)) == nil)
 		}
@@ -95,7 +96,8 @@ func (p *program) step(q querier, depth int) {
 		p.note(errors.Is(err, context.Canceled))
 	default:
 		tx, err := q.Begin(ctx)
-		if p.note(err); err == nil {
+		p.note(err)
+		if err == nil {
 			for range p.random.IntN(4) {
 				p.step(tx, depth+1)
 			}
@@ -118,7 +120,8 @@ func TestRandomProgramsRunAsOnPgxpool(t *testing.T) {
 			p.Do("DELETE FROM t")
 			prog := &program{ctx: t.Context(), random: rand.New(rand.NewPCG(seed, 0))}
 			for i := range 40 {
-				if prog.step(q, 0); i == 20 {
+				prog.step(q, 0)
+				if i == 20 {
 					other.Do("SELECT 1")
 				}
 			}

@@ -35,10 +35,10 @@ func (c *conn) takePlacement(ctx context.Context) (p lend.Placement, err error) 
 	switch {
 	case err != nil:
 	case p.Scope == perTransaction:
-		c.transactions = &transactionScope{database: p.SharedDatabase}
+		c.transactionScope = &transactionScope{database: p.SharedDatabase}
 	default:
 		if s := decodeScope(p.Scope); !s.isZero() || p.SharedDatabase != "" {
-			c.session = &sessionScope{scope: s}
+			c.sessionScope = &sessionScope{scope: s}
 		}
 	}
 	return p, err
@@ -55,11 +55,11 @@ func (c *conn) config(ctx context.Context) (*pgx.ConnConfig, error) {
 	if err != nil {
 		return nil, err
 	}
-	if placement.SharedDatabase != "" && (c.session != nil || c.transactions != nil && c.canSwitch) {
+	if placement.SharedDatabase != "" && (c.sessionScope != nil || c.transactionScope != nil && c.canSwitch) {
 		config.StatementCacheCapacity = min(config.StatementCacheCapacity, scopedCache)
 		config.DescriptionCacheCapacity = min(config.DescriptionCacheCapacity, scopedCache)
 	}
-	if c.transactions != nil && c.canSwitch {
+	if c.transactionScope != nil && c.canSwitch {
 		c.details = details // the session is no one tenant's
 	}
 
@@ -73,8 +73,8 @@ func (c *conn) config(ctx context.Context) (*pgx.ConnConfig, error) {
 		}
 		setLogin()
 	}
-	if placement.Migration && c.session != nil {
-		c.session.addStartupParams(config.RuntimeParams) // so that RESET leads back to the scope
+	if placement.Migration && c.sessionScope != nil {
+		c.sessionScope.addStartupParams(config.RuntimeParams) // so that RESET leads back to the scope
 	}
 	return config, nil
 }
@@ -85,7 +85,7 @@ func (c *conn) open(ctx context.Context, config *pgx.ConnConfig) error {
 		return err
 	}
 	// Its query mode was chosen before it was known to lead to a pooler.
-	if t := c.transactions; t != nil && c.pooled && t.modeOfPgx != pgx.QueryExecModeCacheDescribe {
+	if t := c.transactionScope; t != nil && c.pooled && t.modeOfPgx != pgx.QueryExecModeCacheDescribe {
 		_ = c.Close()
 		if err := c.connect(ctx, config.Copy()); err != nil {
 			return err
@@ -108,8 +108,8 @@ func (c *conn) open(ctx context.Context, config *pgx.ConnConfig) error {
 
 // connect opens the socket and logs in, and finds out whether it leads to a pooler.
 func (c *conn) connect(ctx context.Context, config *pgx.ConnConfig) error {
-	if c.transactions != nil {
-		c.transactions.chooseMode(config, c.pooled)
+	if c.transactionScope != nil {
+		c.transactionScope.chooseMode(config, c.pooled)
 	}
 	c.place = lend.Place{Server: fmt.Sprint(config.Host, ":", config.Port), User: config.User, Database: config.Database}
 	c.wire, c.bypassesWire = pgwire.Attach(&config.Config), config.DefaultQueryExecMode == pgx.QueryExecModeExec
@@ -150,15 +150,15 @@ var errScopeBehindPooler = fmt.Errorf("a session's scope is unsafe here: %w, or 
 func (c *conn) setUp(ctx context.Context, config *pgx.ConnConfig) error {
 	defer func() { c.authorization = c.pg.ParameterStatus("session_authorization") }()
 	switch {
-	case c.transactions != nil:
+	case c.transactionScope != nil:
 		return c.prepareForTransactions(ctx, config.RuntimeParams)
-	case c.session != nil && c.pooled:
+	case c.sessionScope != nil && c.pooled:
 		return errScopeBehindPooler
 	}
 	if err := c.enterScope(ctx); err != nil {
 		return err
 	}
-	return c.prepareSession(ctx)
+	return c.runHookAndCheck(ctx)
 }
 
 // shareTimeAmongHosts keeps a host that is silent from using up the whole dial.
@@ -212,15 +212,15 @@ func (c *conn) classify(err error) error {
 		connectErr.Config.Password = "" // it is this dial's copy
 	}
 	if limit, met := limitMet(err, c.place); met {
-		return dialkit.Full(limit, err)
+		return dialkit.ServerFull(limit, err)
 	}
 	pgErr, ok := errors.AsType[*pgconn.PgError](err)
 	switch {
 	case !ok:
 	// PgBouncer has one code for all of its errors.
 	case pgErr.Code == noSuchDatabase, pgErr.Code == protocolViolation && missingDatabase.MatchString(pgErr.Message):
-		return dialkit.Unknown(err)
-	case c.session != nil && pgErr.Code == protocolViolation && strings.HasPrefix(pgErr.Message, "unsupported startup parameter"):
+		return dialkit.UnknownTenant(err)
+	case c.sessionScope != nil && pgErr.Code == protocolViolation && strings.HasPrefix(pgErr.Message, "unsupported startup parameter"):
 		return fmt.Errorf("%w: %w", errScopeBehindPooler, err)
 	}
 	return err

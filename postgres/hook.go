@@ -13,10 +13,10 @@ import (
 	"github.com/connectionpool/connectionpool/internal/redact"
 )
 
-// prepareSession does what follows a dial, a switch or a clearing, once any scope is set.
-func (c *conn) prepareSession(ctx context.Context) error {
+// runHookAndCheck does what follows a dial, a switch or a clearing, once any scope is set.
+func (c *conn) runHookAndCheck(ctx context.Context) error {
 	sent, err := c.runHook(ctx)
-	if err == nil && c.wire.Answered && c.session != nil {
+	if err == nil && c.wire.Answered && c.sessionScope != nil {
 		err = c.keepHookSettings(ctx, sent)
 	}
 	if err != nil {

@@ -26,8 +26,8 @@ const (
 	unaskedTimeout = 100 * time.Millisecond
 )
 
-// over is a context with which pgx does only what needs no server.
-var over = func() context.Context {
+// endedContext is a context with which pgx does only what needs no server.
+var endedContext = func() context.Context {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	return ctx
@@ -38,10 +38,10 @@ func (c *conn) readOnly() bool {
 	return c.pg.ParameterStatus("default_transaction_read_only") == "on" || c.pg.ParameterStatus("in_hot_standby") == "on"
 }
 
-// misplaced reports whether the session is likely to be on a server that has been demoted.
-func (c *conn) misplaced() bool {
+// looksDemoted reports whether the session is likely to be on a server that has been demoted.
+func (c *conn) looksDemoted() bool {
 	if c.replica {
-		return c.refusedWrite && dialkit.MayBeMisplaced(c.opened) && c.readOnly()
+		return c.refusedWrite && dialkit.MayBeDemoted(c.opened) && c.readOnly()
 	}
 	return !c.readOnlyMeant && c.readOnly()
 }
@@ -49,11 +49,13 @@ func (c *conn) misplaced() bool {
 // isSound reports whether the session is open, and has no statement or transaction under way.
 func (c *conn) isSound() bool { return !c.pg.IsClosed() && !c.pg.IsBusy() && c.pg.TxStatus() == 'I' }
 
-// hasBacklog reports whether something was put off because its caller was out of time.
-func (c *conn) hasBacklog() bool { return c.wire.Recovering() || c.rollback || len(c.deallocate) > 0 }
+// hasDeferredWork reports whether something was put off because its caller was out of time.
+func (c *conn) hasDeferredWork() bool {
+	return c.wire.Recovering() || c.rollback || len(c.deallocate) > 0
+}
 
-// catchUp does what was put off, and replaces statements that may be stale.
-func (c *conn) catchUp(ctx context.Context) error {
+// doDeferredWork does what was put off, and replaces statements that may be stale.
+func (c *conn) doDeferredWork(ctx context.Context) error {
 	if err := c.wire.Recover(ctx); err != nil {
 		return err
 	}
@@ -116,17 +118,17 @@ func nextRows(pipeline *pgconn.Pipeline) ([][][]byte, error) {
 
 // startLoan tells the wire what to add to the loan's requests. call is nil unless the pool knows the call's scope.
 func (c *conn) startLoan(call lend.CallScope) {
-	if s, ok := call.(*scope); ok && s != nil && c.transactions != nil {
+	if s, ok := call.(*scope); ok && s != nil && c.transactionScope != nil {
 		c.useScope(s)
-	} else if c.session != nil && !c.NeedsPrime() {
-		c.wire.SetPlan(c.session.plan())
+	} else if c.sessionScope != nil && !c.NeedsPreparing() {
+		c.wire.SetPlan(c.sessionScope.takePlan())
 	}
 }
 
 // Resume stands in for pgx's ResetSession, whose pings would double the pool's checks.
 func (c *conn) Resume(ctx context.Context) error {
-	if c.hasBacklog() {
-		if err := c.catchUp(ctx); err != nil {
+	if c.hasDeferredWork() {
+		if err := c.doDeferredWork(ctx); err != nil {
 			return err
 		}
 	}
@@ -158,32 +160,32 @@ func (c *conn) receiveUnasked() error {
 	return nil
 }
 
-func (c *conn) NeedsPrime() bool {
-	return c.dialer.afterConnect != nil && c.transactions == nil && (c.dialer.resetSession || c.needsHook)
+func (c *conn) NeedsPreparing() bool {
+	return c.dialer.afterConnect != nil && c.transactionScope == nil && (c.dialer.resetSession || c.needsHook)
 }
 
-// Prime runs the hook with the borrower's context. It first undoes the hook's run after a
-// dial or a switch, whose caller may have left.
-func (c *conn) Prime(ctx context.Context) (bool, error) {
+// PrepareSession runs the hook with the borrower's context. If the hook has run already for a dial
+// or a switch, its work is cleared first, since that may have been for another caller.
+func (c *conn) PrepareSession(ctx context.Context) (bool, error) {
 	if c.hookRan {
 		if err := c.clear(ctx); err != nil {
 			return false, err
 		}
 	}
-	if err := c.prepareSession(ctx); err != nil {
+	if err := c.runHookAndCheck(ctx); err != nil {
 		return false, dialkit.HookError(err)
 	}
-	if c.session != nil {
-		c.wire.SetPlan(c.session.plan())
+	if c.sessionScope != nil {
+		c.wire.SetPlan(c.sessionScope.takePlan())
 	}
 	return false, nil
 }
 
-func (c *conn) MaybeInTx() bool           { return c.pg.TxStatus() != 'I' }
-func (c *conn) InTx(context.Context) bool { return c.MaybeInTx() }
+func (c *conn) MaybeInTx() bool              { return c.pg.TxStatus() != 'I' }
+func (c *conn) CheckTx(context.Context) bool { return c.MaybeInTx() }
 
-// Condition ends a loan.
-func (c *conn) Condition() sqlbridge.Condition {
+// EndLoan is called once as each loan ends. It drops the loan's scope, and says what the session needs.
+func (c *conn) EndLoan() sqlbridge.Condition {
 	c.returned, c.exposed = time.Now(), false
 	c.wire.SetBorrower(nil)
 	if c.pg.IsClosed() {
@@ -191,37 +193,37 @@ func (c *conn) Condition() sqlbridge.Condition {
 	}
 	if c.wire.Recovering() {
 		c.timedOut = true
-		return sqlbridge.Recovering // Tidy does the rest, once the wire is its own again
+		return sqlbridge.Recovering // Clean does the rest, once the wire is its own again
 	}
 	c.endPlan()
 	switch {
-	case c.pg.IsBusy(), c.wire.Unanswered(), c.refusal != nil, c.timedOut && c.pooled && c.transactions == nil, c.mustBeReplaced():
-		return sqlbridge.Spoiled
-	case c.hasBacklog(), c.timedOut && c.pg.TxStatus() == 'I':
+	case c.pg.IsBusy(), c.wire.Unanswered(), c.refusal != nil, c.timedOut && c.pooled && c.transactionScope == nil, c.mustBeReplaced():
+		return sqlbridge.Unfit
+	case c.hasDeferredWork(), c.timedOut && c.pg.TxStatus() == 'I':
 		return sqlbridge.Recovering
 	case c.pg.TxStatus() != 'I':
-		return sqlbridge.Spoiled
+		return sqlbridge.Unfit
 	case c.dialer.resetSession:
-		return sqlbridge.Cluttered
-	case c.misplaced():
-		return sqlbridge.Spoiled
+		return sqlbridge.NeedsCleaning
+	case c.looksDemoted():
+		return sqlbridge.Unfit
 	}
 	c.refusedWrite = false
 	c.lastCalls.forget()
-	return sqlbridge.Clean
+	return sqlbridge.Ready
 }
 
 func (c *conn) endPlan() {
-	if c.transactions != nil {
-		c.transactions.endLoan(c.wire.Plan())
+	if c.transactionScope != nil {
+		c.transactionScope.endLoan(c.wire.Plan())
 	}
 	c.wire.SetPlan(pgwire.Plan{})
 }
 
 // mustBeReplaced reports whether the next loan's prelude could not give it a session that is fit.
 func (c *conn) mustBeReplaced() bool {
-	scoped := c.session != nil && !c.dialer.resetSession || c.transactions != nil
-	return scoped && c.pg.ParameterStatus("session_authorization") != c.authorization || c.transactions != nil && c.wornOut()
+	scoped := c.sessionScope != nil && !c.dialer.resetSession || c.transactionScope != nil
+	return scoped && c.pg.ParameterStatus("session_authorization") != c.authorization || c.transactionScope != nil && c.wornOut()
 }
 
 // lastCalls are the structs that pgx reuses for each kind of call. Each keeps its last call's
@@ -234,7 +236,7 @@ type lastCalls struct {
 
 // findLastCalls sends nothing, since its context has ended.
 func findLastCalls(pg *pgconn.PgConn) lastCalls {
-	return lastCalls{pg.ExecParams(over, "", nil, nil, nil, nil), pg.Exec(over, ""), pg.StartPipeline(over)}
+	return lastCalls{pg.ExecParams(endedContext, "", nil, nil, nil, nil), pg.Exec(endedContext, ""), pg.StartPipeline(endedContext)}
 }
 
 // forget must be called only while no call is under way.
@@ -242,14 +244,14 @@ func (l lastCalls) forget() {
 	*l.single, *l.multiple, *l.pipeline = pgconn.ResultReader{}, pgconn.MultiResultReader{}, pgconn.Pipeline{}
 }
 
-func (c *conn) Tidy(ctx context.Context) error {
+func (c *conn) Clean(ctx context.Context) error {
 	err := c.wire.Recover(ctx)
 	if err != nil {
 		return err
 	}
 	c.endPlan()
 	c.stale = c.stale && !c.timedOut // all statements are about to go
-	err = c.catchUp(ctx)
+	err = c.doDeferredWork(ctx)
 	switch {
 	case err != nil:
 	case c.pg.TxStatus() != 'I':
@@ -259,7 +261,7 @@ func (c *conn) Tidy(ctx context.Context) error {
 	case c.dialer.resetSession:
 		err = c.clear(ctx)
 	}
-	if err == nil && c.misplaced() {
+	if err == nil && c.looksDemoted() {
 		err = errors.New("the session has turned read-only")
 	}
 	c.refusedWrite, c.timedOut = false, false
@@ -292,7 +294,7 @@ func (c *conn) clear(ctx context.Context) error {
 func (c *conn) dropNotifications() {
 	c.wire.Notified = false
 	for {
-		if _, err := c.pgx.WaitForNotification(over); err != nil {
+		if _, err := c.pgx.WaitForNotification(endedContext); err != nil {
 			return
 		}
 	}

@@ -24,35 +24,35 @@ var (
 	errBusy        = errors.New("conn busy") // as pgx says
 )
 
-// A loan is a DB's use of one connection. It is never used twice, so what a
-// borrower keeps of it cannot reach the next.
-type loan struct {
-	direct   sqlbridge.Direct
+// A dbLoan is a DB's use of one connection, on one goroutine at a time. It is never used
+// twice, so rows or a transaction that a borrower keeps cannot reach the next borrower's connection.
+type dbLoan struct {
+	direct   sqlbridge.DirectLoan
 	db       *DB
 	details  connectionpool.Details
 	target   string
 	conn     *conn
 	borrower pgwire.Borrower
-	busy     atomic.Bool // a callback that calls back in must get an error, not wait for itself
+	busy     atomic.Bool // a call is running; one that its callback makes gets errBusy instead of a deadlock
 	unsent   bool        // the last call found the connection dead before it had sent anything
 	rows     rows        // of DB.Query, which saves an allocation
 }
 
 // slabs hold unused loans, which are allocated many at a time.
-var slabs = sync.Pool{New: func() any { return new([]loan) }}
+var slabs = sync.Pool{New: func() any { return new([]dbLoan) }}
 
-func newLoan() *loan {
-	slab := slabs.Get().(*[]loan)
+func newLoan() *dbLoan {
+	slab := slabs.Get().(*[]dbLoan)
 	defer slabs.Put(slab)
 	if len(*slab) == 0 {
-		*slab = make([]loan, 96)
+		*slab = make([]dbLoan, 96)
 	}
 	l := &(*slab)[0]
 	*slab = (*slab)[1:]
 	return l
 }
 
-func (db *DB) borrow(ctx context.Context) (*loan, error) {
+func (db *DB) borrow(ctx context.Context) (*dbLoan, error) {
 	if db.pool == nil {
 		return nil, errors.New("postgres: the pool is nil")
 	}
@@ -77,10 +77,10 @@ func (db *DB) borrow(ctx context.Context) (*loan, error) {
 	return l, nil
 }
 
-func (l *loan) end() { l.direct.End(nil) }
+func (l *dbLoan) end() { l.direct.End(nil) }
 
 // checkTenant refuses a call in a transaction of NewDBFunc's whose context names another tenant.
-func (l *loan) checkTenant(ctx context.Context) error {
+func (l *dbLoan) checkTenant(ctx context.Context) error {
 	if l.db.tenant == nil {
 		return nil
 	}
@@ -92,7 +92,7 @@ func (l *loan) checkTenant(ctx context.Context) error {
 }
 
 // call runs f, which may use the connection, unless the loan is over.
-func (l *loan) call(f func() error) error {
+func (l *dbLoan) call(f func() error) error {
 	if !l.busy.CompareAndSwap(false, true) {
 		return errBusy
 	}
@@ -105,18 +105,19 @@ func (l *loan) call(f func() error) error {
 }
 
 // send is call for an f that starts a statement.
-func (l *loan) send(ctx context.Context, f func() error) error {
+func (l *dbLoan) send(ctx context.Context, f func() error) error {
 	return l.call(func() error {
-		err := l.conn.enter(ctx)
+		err := l.conn.beforeStatement(ctx)
 		if err == nil {
 			err = f()
 		}
-		return l.note(ctx, err)
+		return l.noteError(ctx, err)
 	})
 }
 
-// note is for a call's function. It returns err as the user must see it.
-func (l *loan) note(ctx context.Context, err error) error {
+// noteError records what err says of the connection, and returns it as the user must see it.
+// It may be used only inside call.
+func (l *dbLoan) noteError(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -130,17 +131,18 @@ func (l *loan) note(ctx context.Context, err error) error {
 	return err
 }
 
-// leftOpen is for a call's function, at the end of a loan that has no transaction of its own.
-func (l *loan) leftOpen() error {
+// checkNoTxOpen fails if a statement that was all of its loan has begun a transaction.
+// It may be used only inside call.
+func (l *dbLoan) checkNoTxOpen() error {
 	if l.conn.MaybeInTx() {
-		return sqlbridge.ErrLoneBegin
+		return sqlbridge.ErrLeavesTxOpen
 	}
 	return nil
 }
 
 // expose returns pgx's own connection, whose use the pool cannot see.
-func (l *loan) expose() (*pgx.Conn, error) {
-	if l.conn.transactions != nil {
+func (l *dbLoan) expose() (*pgx.Conn, error) {
+	if l.conn.transactionScope != nil {
 		return nil, errRawConn
 	}
 	if err := l.allowUnseenCalls(); err != nil {
@@ -149,7 +151,7 @@ func (l *loan) expose() (*pgx.Conn, error) {
 	return l.conn.pgx, nil
 }
 
-func (l *loan) allowUnseenCalls() error {
+func (l *dbLoan) allowUnseenCalls() error {
 	return l.call(func() error {
 		err := l.conn.expose()
 		if err == nil {
@@ -164,10 +166,10 @@ type copier interface {
 	CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error)
 }
 
-func (l *loan) copyFrom(ctx context.Context, to copier, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
+func (l *dbLoan) copyFrom(ctx context.Context, to copier, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
 	c := l.conn
 	err = l.send(ctx, func() error {
-		c.wire.SpareSession(false) // a copy cannot be ended behind pgx's back
+		c.wire.SpareSession(false) // the wire cannot fake the end of a COPY, so a timeout costs the session
 		return c.copyInScope(ctx, func() (err error) {
 			if err := c.checkCopyTypes(ctx, table, columns); err != nil {
 				return err

@@ -13,13 +13,13 @@ import (
 
 var errRowsClosed = errors.New("rows is closed") // as pgx says
 
-// rows guards pgx's rows. Like the other guards it embeds them, since pgx adds
-// methods to its interfaces.
+// rows wraps pgx's rows, so that they cannot be used after their loan. Like tx and batch, it
+// embeds pgx's interface, so that it still compiles when pgx adds a method.
 type rows struct {
 	pgx.Rows
-	loan  *loan
-	ctx   context.Context
-	owner bool // the loan ends with them
+	loan     *dbLoan
+	ctx      context.Context
+	endsLoan bool // the loan ends with them
 
 	closed bool
 	err    error
@@ -34,15 +34,16 @@ func failedRows(err error) *rows {
 	return &rows{Rows: noRows, closed: true, err: err}
 }
 
-// open is for a call's function.
+// open takes the result of pgx's Query.
 func (r *rows) open(raw pgx.Rows, err error) error {
-	if r.Rows = raw; err != nil {
+	r.Rows = raw
+	if err != nil {
 		raw.Close()
 	}
 	return err
 }
 
-// use runs f while the rows are open, and closes them if it says that they are done.
+// use runs f if the rows are open, and reports whether it ran. If f returns true, the rows are closed.
 func (r *rows) use(f func() (done bool)) bool {
 	if r.closed {
 		return false
@@ -58,7 +59,7 @@ func (r *rows) use(f func() (done bool)) bool {
 	if done || err != nil && err != errBusy { //nolint:errorlint // only the loan's own, which a callback gets
 		r.closed, r.err = true, err
 		r.Rows, r.ctx = noRows, nil // loans are allocated together, so this one may be kept alive by another
-		if r.owner {
+		if r.endsLoan {
 			r.loan.end()
 		}
 	}
@@ -71,13 +72,14 @@ func (r *rows) finish() error {
 	r.fields = l.conn.keepFields(r.Rows.FieldDescriptions())
 	r.Rows.Close()
 	r.tag = r.Rows.CommandTag()
-	if err := l.note(r.ctx, r.Rows.Err()); err != nil || !r.owner {
+	if err := l.noteError(r.ctx, r.Rows.Err()); err != nil || !r.endsLoan {
 		return err
 	}
-	return l.leftOpen()
+	return l.checkNoTxOpen()
 }
 
-// keepFields copies fields into a buffer that is shared by many results, and never reused.
+// keepFields returns a copy of fields. One buffer serves many results, to save an allocation
+// for each. It is never overwritten, since a user may keep the copy.
 func (c *conn) keepFields(fields []pgconn.FieldDescription) []pgconn.FieldDescription {
 	if cap(c.fields)-len(c.fields) < len(fields) {
 		c.fields = make([]pgconn.FieldDescription, 0, max(len(fields), 512))
@@ -144,8 +146,9 @@ func (r *rows) Conn() (conn *pgx.Conn) {
 // A row is rows of which only the first is wanted.
 type row rows
 
-func (one *row) Scan(dest ...any) (err error) {
-	r := (*rows)(one)
+func (r *row) Scan(dest ...any) error { return (*rows)(r).scanFirst(dest) }
+
+func (r *rows) scanFirst(dest []any) (err error) {
 	err = pgx.ErrNoRows
 	r.use(func() bool {
 		for _, d := range dest {

@@ -27,8 +27,8 @@ const roleSQL = `SELECT current_user, rolsuper, rolbypassrls,
 // checkSessionRole is checkRole, for the role that a scope and the hook have given the session.
 func (c *conn) checkSessionRole(ctx context.Context) error {
 	var role string
-	if c.session != nil {
-		role = c.session.role
+	if c.sessionScope != nil {
+		role = c.sessionScope.role
 	}
 	if role == "" && c.hookRan {
 		delete(c.safeRoles, role) // the hook may have set any

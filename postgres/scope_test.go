@@ -278,7 +278,8 @@ func TestHooksOfAScopedTenant(t *testing.T) {
 		}),
 		postgres.WithCredentials(func(_ context.Context, d cp.Details) (cp.Auth, error) { note("login", d); return d.Auth, nil }),
 		postgres.WithAfterConnect(func(_ context.Context, d cp.Details, _ *pgx.Conn) error {
-			if note("after", d); d.Database == "b" {
+			note("after", d)
+			if d.Database == "b" {
 				return errHook
 			}
 			return nil

@@ -45,8 +45,8 @@ func (s *sessionScope) restoreWith(steps ...pgwire.Step) {
 	s.prelude = slices.Concat(steps, commitSteps)
 }
 
-// plan returns what the wire must add to the loan that is beginning.
-func (s *sessionScope) plan() pgwire.Plan {
+// takePlan returns what the wire must add to the loan that is beginning.
+func (s *sessionScope) takePlan() pgwire.Plan {
 	fresh := !s.setAt.IsZero() && time.Since(s.setAt) < justSet
 	s.setAt = time.Time{}
 	if fresh {
@@ -58,23 +58,23 @@ func (s *sessionScope) plan() pgwire.Plan {
 // switchTo makes the session that of the tenant whose placement is in ctx.
 func (c *conn) switchTo(ctx context.Context, database string) error {
 	switch {
-	case c.hasBacklog() || c.pg.TxStatus() != 'I': // a rollback would undo the switch
+	case c.hasDeferredWork() || c.pg.TxStatus() != 'I': // a rollback would undo the switch
 		return errors.New("postgres: the session is in a transaction")
 	case c.wornOut():
 		return fmt.Errorf("postgres: the session has served %d schemas: %w", mostSchemas, lend.ErrWornOut)
 	}
-	c.details.Database, c.session = database, &sessionScope{scope: decodeScope(lend.PlacementIn(ctx).Scope)}
+	c.details.Database, c.sessionScope = database, &sessionScope{scope: decodeScope(lend.PlacementIn(ctx).Scope)}
 	c.refusal = nil
 	if err := c.discardAll(ctx); err != nil {
 		return err
 	}
-	if c.misplaced() {
+	if c.looksDemoted() {
 		return errors.New("postgres: the session has turned read-only")
 	}
-	if c.NeedsPrime() && c.dialer.resetSession {
-		return nil // Prime will run the hook for the borrower
+	if c.NeedsPreparing() && c.dialer.resetSession {
+		return nil // PrepareSession will run the hook for the borrower
 	}
-	err := c.prepareSession(ctx)
+	err := c.runHookAndCheck(ctx)
 	switch {
 	case err == nil:
 		return nil
@@ -98,7 +98,7 @@ func refused(err error) error { return fmt.Errorf("%w: %w", lend.ErrRefused, err
 // enterScope runs first, and then sets the session's scope if it has one, in one round trip.
 // A refusal may undo some of first, so the session is then lent only after a switch.
 func (c *conn) enterScope(ctx context.Context, first ...pgwire.Step) error {
-	s := c.session
+	s := c.sessionScope
 	if s == nil {
 		_, err := c.runSteps(ctx, first...)
 		return err
@@ -125,7 +125,7 @@ func (c *conn) enterScope(ctx context.Context, first ...pgwire.Step) error {
 // keepHookSettings follows the hook. It confirms the scope, and has each loan begin with what the
 // hook has left. The server cannot list custom settings, so RESET ALL might lose one that the hook has made.
 func (c *conn) keepHookSettings(ctx context.Context, sent []byte) error {
-	s := c.session
+	s := c.sessionScope
 	if c.dialer.resetSession {
 		_, err := c.runSteps(ctx, s.guards()...)
 		return s.explain(err)

@@ -128,7 +128,7 @@ func (s *scope) explain(err error) error {
 	case !ok:
 		return err
 	case strings.Contains(pgErr.Message, schemaIsMissing):
-		return dialkit.Unknown(fmt.Errorf("the schema %q does not exist", s.firstSchema))
+		return dialkit.UnknownTenant(fmt.Errorf("the schema %q does not exist", s.firstSchema))
 	case strings.Contains(pgErr.Message, schemaIsNotUsed):
 		return fmt.Errorf("the role lacks USAGE on the schema %q, or the hook has put another first in the search_path", s.firstSchema)
 	case strings.Contains(pgErr.Message, roleIsNotUsed):

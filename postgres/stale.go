@@ -34,7 +34,7 @@ func (c *conn) noteClientError(err error) {
 
 // forgetStatements empties pgx's caches, and leaves the server's to the caller.
 func (c *conn) forgetStatements() {
-	_ = c.pgx.DeallocateAll(over)
+	_ = c.pgx.DeallocateAll(endedContext)
 	c.generation++
 	c.deallocate, c.stale = nil, false
 	c.wire.Described, c.wire.Named = false, false
@@ -42,7 +42,7 @@ func (c *conn) forgetStatements() {
 
 // prepareAnew drops the statements that pgx has cached. Those that the user has named are kept.
 func (c *conn) prepareAnew(ctx context.Context) error {
-	if c.pooled && c.transactions != nil {
+	if c.pooled && c.transactionScope != nil {
 		c.forgetStatements() // the server has none
 		return nil
 	}

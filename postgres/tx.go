@@ -12,24 +12,24 @@ import (
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
-// A tx guards one of pgx's transactions, or a savepoint in one.
+// A tx wraps one of pgx's transactions, or a savepoint in one.
 type tx struct {
 	pgx.Tx
-	loan  *loan
-	outer *tx // the real transaction, with which the loan ends; perhaps itself
+	loan  *dbLoan
+	outer *tx // the real transaction, with which the loan ends; it is t itself unless t is a savepoint
 
 	closed  atomic.Bool
 	unwatch func() bool
 }
 
-func (l *loan) newTx(ctx context.Context, raw pgx.Tx) *tx {
+func (l *dbLoan) newTx(ctx context.Context, raw pgx.Tx) *tx {
 	t := &tx{Tx: raw, loan: l, unwatch: func() bool { return false }}
 	t.outer = t
 	if _, ok := ctx.Deadline(); ok {
 		t.unwatch = context.AfterFunc(ctx, func() {
-			// pgx's callers often cancel this context once Begin has returned, and mean nothing by it.
+			// pgx's callers often cancel this context once Begin has returned, and do not mean to end the transaction.
 			if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-				time.AfterFunc(sqlbridge.Grace, func() { l.direct.Cut(ctx.Err()) })
+				time.AfterFunc(sqlbridge.Grace, func() { l.direct.Abort(ctx.Err()) })
 			}
 		})
 	}
@@ -52,7 +52,7 @@ func (t *tx) end(ctx context.Context, f func(*conn) error) error {
 		return pgx.ErrTxClosed
 	}
 	l := t.loan
-	err := l.call(func() error { return l.note(ctx, f(l.conn)) })
+	err := l.call(func() error { return l.noteError(ctx, f(l.conn)) })
 	if err == errBusy { //nolint:errorlint // only the loan's own
 		t.closed.Store(false) // this is a callback, and its caller is still at work
 		return err
@@ -106,7 +106,7 @@ func (t *tx) Begin(ctx context.Context) (pgx.Tx, error) {
 
 func (t *tx) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
 	err = t.send(ctx, func() (err error) {
-		tag, err = t.Tx.Exec(ctx, sql, t.loan.conn.transactions.withMode(arguments)...)
+		tag, err = t.Tx.Exec(ctx, sql, t.loan.conn.transactionScope.withMode(arguments)...)
 		return err
 	})
 	return tag, err
@@ -123,7 +123,7 @@ func (t *tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 
 func (t *tx) query(ctx context.Context, sql string, args []any) *rows {
 	r := &rows{loan: t.loan, ctx: ctx}
-	if err := t.send(ctx, func() error { return r.open(t.Tx.Query(ctx, sql, t.loan.conn.transactions.withMode(args)...)) }); err != nil {
+	if err := t.send(ctx, func() error { return r.open(t.Tx.Query(ctx, sql, t.loan.conn.transactionScope.withMode(args)...)) }); err != nil {
 		return failedRows(err)
 	}
 	return r
@@ -162,7 +162,8 @@ func (t *tx) Conn() *pgx.Conn {
 	return conn
 }
 
-// LargeObjects calls pgx's own transaction unseen. After the loan it gets one that is closed.
+// LargeObjects returns pgx's own, whose calls the pool cannot see. After the loan has
+// ended, it returns those of a transaction that is closed.
 func (t *tx) LargeObjects() pgx.LargeObjects {
 	if t.loan.allowUnseenCalls() != nil {
 		var closed pgx.Batch

@@ -133,7 +133,7 @@ func (t *transactionScope) withModeValue(args []driver.NamedValue) []driver.Name
 
 // prepareForTransactions follows the dial.
 func (c *conn) prepareForTransactions(ctx context.Context, startup map[string]string) error {
-	t := c.transactions
+	t := c.transactionScope
 	if err := c.readBaseSettings(ctx); err != nil {
 		return err
 	}
@@ -166,7 +166,7 @@ func (c *conn) readBaseSettings(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	t := c.transactions
+	t := c.transactionScope
 	if c.wire.Answered {
 		t.base, err = c.readSettings(ctx, new(scope), sent)
 	}
@@ -192,7 +192,7 @@ func (c *conn) hasImmutableFunctions(ctx context.Context) (bool, error) {
 
 // useScope makes the plan of a loan.
 func (c *conn) useScope(call *scope) {
-	t, wire := c.transactions, c.wire
+	t, wire := c.transactionScope, c.wire
 	t.loan = t.base.under(call)
 	c.noteSchema(call.firstSchema)
 
@@ -239,7 +239,7 @@ func (c *conn) findScope(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if placement.SharedDatabase != c.transactions.database {
+	if placement.SharedDatabase != c.transactionScope.database {
 		c.wire.Interrupt()
 		return driver.ErrBadConn
 	}
@@ -272,7 +272,7 @@ func explainLimit(err error) error {
 // copyInScope runs a COPY, which pgx sends as a simple query. The wire lets that pass only in a
 // transaction that has its scope, so this begins one if need be.
 func (c *conn) copyInScope(ctx context.Context, run func() error) (err error) {
-	if c.transactions == nil {
+	if c.transactionScope == nil {
 		return run()
 	}
 	if c.pg.TxStatus() == 'I' {

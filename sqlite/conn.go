@@ -41,8 +41,8 @@ func (c *conn) interrupt() {
 	}
 }
 
-// useWAL tries again by itself, since of two connections that switch a new file
-// at once SQLite fails one without waiting.
+// useWAL puts the file in WAL mode. It retries, because when two connections do that to a new
+// file at once, SQLite fails one of them without waiting.
 func (c *conn) useWAL(ctx context.Context) error {
 	for {
 		err := c.Run(ctx, "PRAGMA journal_mode = WAL")
@@ -58,22 +58,22 @@ func (c *conn) Traits() sqlbridge.Traits { return sqlbridge.Traits{Keeper: c, In
 func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }
 func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSession(ctx, c) }
 
-// InTx relies on BEGIN, which fails inside a transaction and waits for nothing.
-func (c *conn) InTx(context.Context) bool {
-	c.Suspect = c.Suspect && c.Run(context.Background(), "BEGIN; ROLLBACK") != nil
-	return c.Suspect
+// CheckTx tries BEGIN, which fails inside a transaction and waits for no lock.
+func (c *conn) CheckTx(context.Context) bool {
+	c.MayHaveChanged = c.MayHaveChanged && c.Run(context.Background(), "BEGIN; ROLLBACK") != nil
+	return c.MayHaveChanged
 }
 
 func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
 	raw, err := c.DriverConn.BeginTx(ctx, opts)
 	if err != nil {
-		c.Suspect = true
+		c.MayHaveChanged = true
 		return nil, err
 	}
 	return tx{raw, c}, nil
 }
 
-// A tx has its session looked at if it fails to end.
+// A tx notes a commit or a rollback that fails, since the transaction may then still be open.
 type tx struct {
 	raw  driver.Tx
 	conn *conn
@@ -83,12 +83,12 @@ func (t tx) Commit() error   { return t.ended(t.raw.Commit()) }
 func (t tx) Rollback() error { return t.ended(t.raw.Rollback()) }
 
 func (t tx) ended(err error) error {
-	t.conn.Suspect = t.conn.Suspect || err != nil
+	t.conn.MayHaveChanged = t.conn.MayHaveChanged || err != nil
 	return err
 }
 
-func (c *conn) Tidy(ctx context.Context) error {
-	if c.InTx(ctx) {
+func (c *conn) Clean(ctx context.Context) error {
+	if c.CheckTx(ctx) {
 		return errors.New("a transaction was left open")
 	}
 	return c.Clear(ctx)

@@ -108,7 +108,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*con
 	}
 
 	c := &conn{path: path, Conn: dialkit.Conn{
-		DriverConn: raw.(dialkit.DriverConn), Details: details, AfterConnect: d.afterConnect, Reset: d.reset, Several: true,
+		DriverConn: raw.(dialkit.DriverConn), Details: details, AfterConnect: d.afterConnect, Reset: d.reset, MultiStatements: true,
 	}}
 	c.handle = handleOf(raw)
 	ready := false
@@ -120,7 +120,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*con
 	if err := c.useWAL(ctx); err != nil {
 		return nil, err
 	}
-	if err := c.Connected(ctx); err != nil {
+	if err := c.RunAfterConnect(ctx); err != nil {
 		return nil, err
 	}
 	ready = true

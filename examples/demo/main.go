@@ -71,7 +71,8 @@ func run(ctx context.Context, out io.Writer, o options) error {
 	for _, layout := range layouts {
 		if layout != "files" && o.server == "" {
 			var stop func()
-			if o.server, stop, err = startPostgres(); errors.Is(err, testdb.ErrNotInstalled) && o.layout == "" {
+			o.server, stop, err = startPostgres()
+			if errors.Is(err, testdb.ErrNotInstalled) && o.layout == "" {
 				_, err = fmt.Fprintln(out, "PostgreSQL is left out:", err)
 				return err
 			} else if err != nil {

@@ -41,7 +41,7 @@ func sqliteSite(names []string) (*site, error) {
 	for _, name := range names {
 		s.tenants = append(s.tenants, connectionpool.Details{Database: name})
 	}
-	s.dialer, err = sqlite.NewDialer(dir)
+	s.dialer, err = sqlite.NewDialer(dir, sqlite.WithParams("_time_format=sqlite"))
 	return s, err
 }
 
@@ -82,7 +82,8 @@ func postgresSite(layout, server string, names []string) (*site, error) {
 	}
 
 	var err error
-	if s.dialer, err = postgres.NewDialer(server, opts...); err != nil {
+	s.dialer, err = postgres.NewDialer(server, opts...)
+	if err != nil {
 		return nil, err
 	}
 	admin, err := sql.Open("pgx", server)

@@ -1,8 +1,15 @@
-// Httpservice keeps notes for several tenants, each in a database of its own,
-// and picks the tenant for each request. Interrupt it for a clean shutdown.
+// Httpservice keeps notes for many tenants through one *sql.DB, and takes the tenant from each
+// request. Interrupt it for a clean shutdown.
 //
+// With DATABASE_URL set, each tenant is a schema on that PostgreSQL server. Reads go to REPLICA_URL
+// if that is set, and a tenant can move to SECOND_URL. All three use the login in DATABASE_URL.
+//
+//	curl -X PUT localhost:8080/acme
 //	curl -d 'hello' localhost:8080/acme/notes
 //	curl localhost:8080/acme/notes
+//	curl -X POST localhost:8080/acme/move
+//
+// Without it, the tenants acme, globex and initech each have a SQLite file.
 package main
 
 import (
@@ -18,18 +25,19 @@ import (
 	"time"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/sqlite"
 )
+
+var config = connectionpool.Config{MaxConnections: 8, Reserve: 2, AcquireTimeout: 5 * time.Second}
 
 func main() {
 	addr := flag.String("addr", "127.0.0.1:8080", "where to listen")
-	dir := flag.String("dir", "notes", "the folder for the tenants' files")
+	dir := flag.String("dir", "notes", "the folder for the tenants' files, if DATABASE_URL is not set")
 	flag.Parse()
 	listener, err := net.Listen("tcp", *addr)
 	if err != nil {
 		log.Fatal(err)
 	}
-	log.Printf("serving the tenants acme, globex and initech on %s", listener.Addr())
+	log.Print("serving on ", listener.Addr())
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err = run(ctx, listener, *dir)
@@ -39,21 +47,20 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, listener net.Listener, dir string) error {
-	dialer, err := sqlite.NewDialer(dir, sqlite.WithAfterConnect(
-		func(_ context.Context, _ connectionpool.Details, exec func(string, ...any) error) error {
-			return exec("CREATE TABLE IF NOT EXISTS notes (text TEXT)")
-		}))
+func run(ctx context.Context, listener net.Listener, dir string) (err error) {
+	var s *service
+	if url := os.Getenv("DATABASE_URL"); url != "" {
+		s, err = onPostgres(ctx, url, os.Getenv("REPLICA_URL"), os.Getenv("SECOND_URL"))
+	} else {
+		s, err = onSQLite(dir)
+	}
 	if err != nil {
 		return err
 	}
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 4, Reserve: 1, AcquireTimeout: 2 * time.Second})
-	if err != nil {
-		return err
-	}
-	defer pool.Close()
+	defer s.pool.Close()
+	defer s.db.Close()
 
-	server := &http.Server{Handler: newService(pool), ReadHeaderTimeout: 5 * time.Second}
+	server := &http.Server{Handler: s.mux, ReadHeaderTimeout: 5 * time.Second}
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()
 	select {
@@ -65,5 +72,5 @@ func run(ctx context.Context, listener net.Listener, dir string) error {
 	// The server goes first, because requests in flight still need the pool.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
 	defer cancel()
-	return errors.Join(server.Shutdown(ctx), pool.Shutdown(ctx))
+	return errors.Join(server.Shutdown(ctx), s.pool.Shutdown(ctx))
 }

@@ -5,30 +5,34 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/http/httptest"
 	"strings"
+	"sync"
 	"testing"
 
-	"github.com/golang/mock/gomock"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	"go.uber.org/goleak"
 
-	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/mocks"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-func TestServesEachTenantAndShutsDown(t *testing.T) {
+// serve runs the service until the test ends. call returns the status and the body of an answer.
+func serve(t *testing.T) (call func(method, path, body string) string) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
-	ctx, interrupt := context.WithCancel(t.Context())
-	done := make(chan error)
-	go func() { done <- run(ctx, listener, t.TempDir()) }()
-
-	call := func(method, tenant, body string) string {
-		request, err := http.NewRequest(method, "http://"+listener.Addr().String()+"/"+tenant+"/notes", strings.NewReader(body))
+	ctx, interrupt := context.WithCancel(context.Background())
+	done, dir := make(chan error), t.TempDir()
+	go func() { done <- run(ctx, listener, dir) }()
+	t.Cleanup(func() {
+		http.DefaultClient.CloseIdleConnections()
+		interrupt()
+		require.NoError(t, <-done)
+	})
+	return func(method, path, body string) string {
+		request, err := http.NewRequest(method, "http://"+listener.Addr().String()+path, strings.NewReader(body))
 		require.NoError(t, err)
 		response, err := http.DefaultClient.Do(request)
 		require.NoError(t, err)
@@ -37,22 +41,56 @@ func TestServesEachTenantAndShutsDown(t *testing.T) {
 		require.NoError(t, err)
 		return strings.TrimSpace(response.Status + " " + string(text))
 	}
-	for tenant := range tenants {
-		assert.Equal(t, "201 Created", call("POST", tenant, "for "+tenant))
-	}
-	for tenant := range tenants {
-		assert.Equal(t, `200 OK ["for `+tenant+`"]`, call("GET", tenant, ""))
-	}
-	assert.Equal(t, "404 Not Found no such tenant", call("GET", "nobody", ""))
-
-	interrupt()
-	require.NoError(t, <-done)
 }
 
-func TestBusyPoolAsksForARetry(t *testing.T) {
-	db := mocks.NewMockQuerier(gomock.NewController(t))
-	db.EXPECT().Exec(gomock.Any(), connectionpool.Auth{}, "acme", gomock.Any(), "hello").Return(nil, connectionpool.ErrAcquireTimeout)
-	response := httptest.NewRecorder()
-	newService(db).ServeHTTP(response, httptest.NewRequest(http.MethodPost, "/acme/notes", strings.NewReader("hello")))
-	assert.Equal(t, http.StatusServiceUnavailable, response.Code)
+func TestOnSQLite(t *testing.T) {
+	t.Setenv("DATABASE_URL", "")
+	call := serve(t)
+	for _, tenant := range sqliteTenants {
+		assert.Equal(t, "201 Created", call("POST", "/"+tenant+"/notes", "for "+tenant))
+	}
+	for _, tenant := range sqliteTenants {
+		assert.Equal(t, `200 OK ["for `+tenant+`"]`, call("GET", "/"+tenant+"/notes", ""))
+	}
+	assert.Equal(t, "404 Not Found no such tenant", call("GET", "/nobody/notes", ""))
+}
+
+func TestOnboardingAReplicaAndAMove(t *testing.T) {
+	primary, other := testdb.Own(t, testdb.StartPostgres), testdb.Own(t, testdb.StartPostgres)
+	d := primary.Tenant(t)
+	require.NoError(t, other.Create(d))
+	replica, err := primary.StartReplica()
+	testdb.Require(t, err)
+	t.Cleanup(replica.Stop)
+	t.Setenv("DATABASE_URL", testdb.PostgresDSN(primary.ConnString(), d))
+	t.Setenv("REPLICA_URL", replica.ConnString())
+	t.Setenv("SECOND_URL", testdb.PostgresDSN(other.ConnString(), d))
+
+	t.Run("first run", func(t *testing.T) {
+		call := serve(t)
+		for _, path := range []string{"/acme/notes", "/acme/move", "/server%201/notes"} {
+			assert.Equal(t, "404 Not Found no such tenant", call("POST", path, "early"))
+		}
+		for _, tenant := range []string{"/acme", "/globex"} {
+			assert.Equal(t, "200 OK", call("PUT", tenant, ""))
+			assert.Equal(t, "201 Created", call("POST", tenant+"/notes", tenant))
+		}
+		dialertest.Eventually(t, "the replica has it", func() bool { return call("GET", "/globex/notes", "") == `200 OK ["/globex"]` })
+		assert.Equal(t, 1, replica.Sessions(t, d.Auth.User, "%"))
+
+		var writers sync.WaitGroup
+		for range 4 {
+			writers.Go(func() {
+				for range 50 {
+					assert.Equal(t, "201 Created", call("POST", "/acme/notes", "more"))
+				}
+			})
+		}
+		assert.Equal(t, "200 OK", call("POST", "/acme/move", ""))
+		writers.Wait()
+	})
+	t.Run("after a restart", func(t *testing.T) {
+		assert.Equal(t, 200, strings.Count(serve(t)("GET", "/acme/notes", ""), "more"))
+		assert.Positive(t, other.Sessions(t, d.Auth.User, "%"))
+	})
 }

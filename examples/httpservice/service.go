@@ -2,45 +2,57 @@ package main
 
 import (
 	"context"
+	"database/sql"
 	"encoding/json"
 	"errors"
 	"io"
 	"log"
 	"net/http"
+	"regexp"
 
 	"github.com/connectionpool/connectionpool"
 )
 
-// tenants stands in for a directory of customers. A real service would also
-// check that the caller may act for the tenant.
-var tenants = map[string]connectionpool.Details{
-	"acme":    {Database: "acme"},
-	"globex":  {Database: "globex"},
-	"initech": {Database: "initech"},
+type tenantKey struct{}
+
+var tenantName = regexp.MustCompile(`^[a-z]{1,40}$`)
+
+// A service has one handle for all tenants. Its queries never name one.
+type service struct {
+	pool *connectionpool.ConnectionPool
+	db   *sql.DB
+	mux  *http.ServeMux
 }
 
-// A service depends on Querier, so its tests can use mocks.NewMockQuerier.
-type service struct{ db connectionpool.Querier }
-
-func newService(db connectionpool.Querier) http.Handler {
-	s, mux := service{db}, http.NewServeMux()
-	mux.Handle("POST /{tenant}/notes", handler(s.add))
-	mux.Handle("GET /{tenant}/notes", handler(s.list))
-	return mux
+func newService(pool *connectionpool.ConnectionPool, login connectionpool.Auth) *service {
+	s := &service{pool: pool, mux: http.NewServeMux()}
+	s.db = pool.DBFunc(func(ctx context.Context) (connectionpool.Details, error) {
+		name, ok := ctx.Value(tenantKey{}).(string)
+		if !ok {
+			return connectionpool.Details{}, errors.New("no tenant in the context")
+		}
+		return connectionpool.Details{Auth: login, Database: name}, nil
+	})
+	s.mux.Handle("POST /{tenant}/notes", handler(s.add))
+	s.mux.Handle("GET /{tenant}/notes", handler(s.list))
+	return s
 }
 
-// A handler serves one tenant.
-type handler func(http.ResponseWriter, *http.Request, connectionpool.Details) error
+// A handler serves a request that has its tenant in its context.
+type handler func(http.ResponseWriter, *http.Request) error
 
+// ServeHTTP trusts the path. A real service would check here that the caller may act for the tenant.
 func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	tenant, ok := tenants[r.PathValue("tenant")]
-	if !ok {
-		http.Error(w, "no such tenant", http.StatusNotFound)
-		return
+	err := connectionpool.ErrUnknownTenant
+	if name := r.PathValue("tenant"); tenantName.MatchString(name) {
+		ctx := context.WithValue(r.Context(), tenantKey{}, name)
+		ctx = context.WithValue(ctx, connectionpool.ContextRequestID, r.Header.Get("X-Request-Id"))
+		err = h(w, r.WithContext(ctx))
 	}
-	ctx := context.WithValue(r.Context(), connectionpool.ContextRequestID, r.Header.Get("X-Request-Id"))
-	switch err := h(w, r.WithContext(ctx), tenant); {
+	switch {
 	case err == nil:
+	case errors.Is(err, connectionpool.ErrUnknownTenant):
+		http.Error(w, "no such tenant", http.StatusNotFound)
 	case errors.Is(err, connectionpool.ErrAcquireTimeout), errors.Is(err, connectionpool.ErrPoolExhausted):
 		w.Header().Set("Retry-After", "1")
 		http.Error(w, "busy", http.StatusServiceUnavailable)
@@ -50,21 +62,22 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (s service) add(w http.ResponseWriter, r *http.Request, t connectionpool.Details) error {
+func (s *service) add(w http.ResponseWriter, r *http.Request) error {
 	text, err := io.ReadAll(http.MaxBytesReader(w, r.Body, 1<<16))
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return nil
 	}
-	if _, err := s.db.Exec(r.Context(), t.Auth, t.Database, "INSERT INTO notes VALUES (?)", string(text)); err != nil {
+	if _, err := s.db.ExecContext(r.Context(), "INSERT INTO notes VALUES ($1)", string(text)); err != nil {
 		return err
 	}
 	w.WriteHeader(http.StatusCreated)
 	return nil
 }
 
-func (s service) list(w http.ResponseWriter, r *http.Request, t connectionpool.Details) error {
-	rows, err := s.db.Query(r.Context(), t.Auth, t.Database, "SELECT text FROM notes")
+// list reads from the replica, so it may lack the latest notes.
+func (s *service) list(w http.ResponseWriter, r *http.Request) error {
+	rows, err := s.db.QueryContext(connectionpool.WithTarget(r.Context(), "replica"), "SELECT text FROM notes")
 	if err != nil {
 		return err
 	}

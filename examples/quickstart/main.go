@@ -17,7 +17,7 @@ func main() {
 }
 
 func run(ctx context.Context) error {
-	dialer, err := sqlite.NewDialer("tenants") // or postgres.NewDialer, mysql.NewDialer
+	dialer, err := sqlite.NewDialer("tenants", sqlite.WithParams("_time_format=sqlite")) // or postgres.NewDialer, mysql.NewDialer
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"testing"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -12,44 +13,21 @@ import (
 	"github.com/connectionpool/connectionpool/postgres"
 )
 
-func countOrders(ctx context.Context, url string) (orders int, err error) {
-	dialer, err := postgres.NewDialer(url) // postgres://db.example.com
-	if err != nil {
-		return 0, err
-	}
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20, Reserve: 3})
-	if err != nil {
-		return 0, err
-	}
-	defer pool.Close()
-
-	auth := connectionpool.Auth{User: "acme", Password: "secret"}
-	err = pool.QueryRow(ctx, auth, "acme", "SELECT count(*) FROM orders").Scan(&orders)
-	return orders, err
-}
-
-func TestADatabaseForEachTenant(t *testing.T) {
-	acme := connectionpool.Details{Auth: connectionpool.Auth{User: "acme", Password: "secret"}, Database: "acme"}
-	require.NoError(t, server.Get(t).Create(acme))
-	defer dialertest.Must(t, server.Get(t).Admin, "DROP DATABASE acme WITH (FORCE)")
-	newDatabase(t).As(acme).Do("CREATE TABLE orders AS SELECT 'anvil' AS item")
-	orders, err := countOrders(t.Context(), server.Get(t).ConnString())
-	require.NoError(t, err)
-	assert.Equal(t, 1, orders)
-}
-
-func schemaDialer(url, shop string) (*postgres.Dialer, error) {
-	return postgres.NewDialer(url, postgres.WithScope(func(d connectionpool.Details) postgres.Scope {
-		return postgres.Scope{Database: shop, Schemas: []string{d.Database}}
-	}))
+// schemaScope gives each tenant a schema in the database shop.
+func schemaScope(shop string) postgres.Option {
+	return postgres.WithTransactionScope(func(_ context.Context, d connectionpool.Details) postgres.Scope {
+		if d.Database == shop {
+			return postgres.Scope{} // the shared database itself, to create and drop schemas
+		}
+		return postgres.Scope{Database: shop, Schemas: []string{d.Database, "public"}}
+	})
 }
 
 func TestASchemaForEachTenant(t *testing.T) {
 	shop := newDatabase(t)
-	shop.Do("CREATE SCHEMA acme CREATE TABLE orders (item text)", "CREATE SCHEMA globex CREATE TABLE orders (item text)")
-	dialer, err := schemaDialer(server.Get(t).ConnString(), shop.Database)
-	require.NoError(t, err)
-	keptApart(t, shop.Auth, dialer)
+	shop.Do("CREATE SCHEMA acme CREATE TABLE orders (item text)", "CREATE SCHEMA globex CREATE TABLE orders (item text)", "CREATE EXTENSION citext")
+	acme := keptApart(t, shop.Auth, schemaScope(shop.Database))
+	assert.Equal(t, "true", acme.Text("SELECT 'a'::citext = 'A'"), "extensions are on the path")
 }
 
 const policy = `
@@ -57,27 +35,38 @@ const policy = `
 	ALTER TABLE orders ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
 	CREATE POLICY own_rows ON orders USING (tenant = current_setting('app.tenant'))`
 
-func rowsDialer(url, shop string) (*postgres.Dialer, error) {
-	return postgres.NewDialer(url, postgres.WithScope(func(d connectionpool.Details) postgres.Scope {
-		return postgres.Scope{Database: shop, Settings: map[string]string{"app.tenant": d.Database}}
-	}))
+type userKey struct{}
+
+func rowScope(shop string) []postgres.Option {
+	scope := postgres.WithTransactionScope(func(ctx context.Context, d connectionpool.Details) postgres.Scope {
+		user, _ := ctx.Value(userKey{}).(string)
+		return postgres.Scope{Database: shop, Settings: map[string]string{"app.tenant": d.Database, "app.user": user}}
+	})
+	return []postgres.Option{scope, postgres.RequireRowSecurity()}
 }
 
 func TestRowsForEachTenant(t *testing.T) {
 	shop := newDatabase(t)
 	shop.Do(policy)
-	dialer, err := rowsDialer(server.Get(t).ConnString(), shop.Database)
-	require.NoError(t, err)
-	keptApart(t, shop.Auth, dialer)
+	acme := keptApart(t, shop.Auth, rowScope(shop.Database)...)
+	var user string
+	asAnn := context.WithValue(t.Context(), userKey{}, "ann")
+	require.NoError(t, acme.QueryRow(asAnn, acme.Auth, acme.Database, "SELECT current_setting('app.user')").Scan(&user))
+	assert.Equal(t, "ann", user)
+
+	_, err := postgres.NewDB(acme.ConnectionPool, acme.Auth, acme.Database).
+		CopyFrom(t.Context(), pgx.Identifier{"orders"}, []string{"item"}, pgx.CopyFromRows([][]any{{"crate"}}))
+	require.ErrorContains(t, err, "COPY FROM not supported with row-level security")
 }
 
-// keptApart checks that two tenants see only their own orders, on one session.
-func keptApart(t *testing.T, auth connectionpool.Auth, dialer connectionpool.Dialer) {
-	acme := dialertest.Open(t, connectionpool.Details{Auth: auth, Database: "acme"}, 1, dialer)
+// keptApart checks that two tenants see only their own orders, on one session. It returns one of them.
+func keptApart(t *testing.T, auth connectionpool.Auth, opts ...postgres.Option) dialertest.Tenant {
+	acme := dialertest.Open(t, connectionpool.Details{Auth: auth, Database: "acme"}, 1, newDialer(t, opts...))
 	globex := acme.As(connectionpool.Details{Auth: auth, Database: "globex"})
 	acme.Do("INSERT INTO orders (item) VALUES ('anvil')")
 	globex.Do("INSERT INTO orders (item) VALUES ('rocket')")
 	assert.Equal(t, "anvil", acme.Text("SELECT string_agg(item, ',') FROM orders"))
 	assert.Equal(t, "rocket", globex.Text("SELECT string_agg(item, ',') FROM orders"))
 	assert.EqualValues(t, 1, acme.Stats().Dials)
+	return acme
 }

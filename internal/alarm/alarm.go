@@ -27,7 +27,7 @@ type Alarm struct {
 type Clock struct {
 	epoch   time.Time
 	now     Instant
-	alarms  alarms
+	alarms  alarmHeap
 	timer   *time.Timer
 	timerAt Instant
 }
@@ -88,24 +88,24 @@ func (c *Clock) setTimer() {
 	}
 }
 
-type alarms []*Alarm
+type alarmHeap []*Alarm
 
-func (h *alarms) Len() int           { return len(*h) }
-func (h *alarms) Less(i, j int) bool { return (*h)[i].at < (*h)[j].at }
+func (h *alarmHeap) Len() int           { return len(*h) }
+func (h *alarmHeap) Less(i, j int) bool { return (*h)[i].at < (*h)[j].at }
 
-func (h *alarms) Swap(i, j int) {
+func (h *alarmHeap) Swap(i, j int) {
 	s := *h
 	s[i], s[j] = s[j], s[i]
 	s[i].index, s[j].index = i+1, j+1
 }
 
-func (h *alarms) Push(x any) {
+func (h *alarmHeap) Push(x any) {
 	a := x.(*Alarm)
 	*h = append(*h, a)
 	a.index = len(*h)
 }
 
-func (h *alarms) Pop() any {
+func (h *alarmHeap) Pop() any {
 	last := len(*h) - 1
 	a := (*h)[last]
 	(*h)[last], a.index = nil, 0

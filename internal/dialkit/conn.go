@@ -26,41 +26,41 @@ type DriverConn interface {
 // A Hook is a user's function that prepares a session with statements.
 type Hook func(ctx context.Context, d connectionpool.Details, exec func(query string, args ...any) error) error
 
-// A Conn watches the statements on a connection whose driver hides whether a
-// transaction is open, so that only a session that may have one is asked. With
-// InTx and Tidy from its dialer, it is a [sqlbridge.Keeper].
+// A Conn wraps the connection of a driver that hides whether a transaction is open. It notes the
+// statements that may have changed the session, so that the server is asked only after those.
+// A dialer adds CheckTx and Clean to make it a [sqlbridge.Keeper]. One goroutine uses it at a time.
 type Conn struct {
 	DriverConn
 	Details             connectionpool.Details
 	AfterConnect, Reset Hook        // either may be nil
-	Several             bool        // one call may run several statements
-	Ran                 func(error) // if not nil, is told how each statement went
+	MultiStatements     bool        // one call may run several statements
+	AfterStatement      func(error) // if not nil, is told how each statement went
 
-	// Suspect is set by a statement that could have changed the session.
-	Suspect bool
+	// MayHaveChanged is set by a statement that could have changed the session.
+	MayHaveChanged bool
 
-	primedFor     context.Context // under Reset, whose hook has run since the last one; else nil
-	reinterpreted bool            // by a hook
+	preparedFor   context.Context // the context that AfterConnect last ran with, until Reset has undone that; else nil
+	reinterpreted bool            // a hook may have changed what prepared statements mean
 }
 
 // harmless are the leading keywords that cannot leave a transaction open.
 var harmless = []string{"SELECT", "INSERT", "UPDATE", "DELETE", "REPLACE", "WITH", "VALUES", "SHOW"}
 
-func (c *Conn) watch(query string, err error) {
+func (c *Conn) noteStatement(query string, err error) {
 	if errors.Is(err, driver.ErrSkip) {
 		return
 	}
-	if !sqltext.StartsWith(query, harmless...) || c.Several && sqltext.MaybeSeveral(query) {
-		c.Suspect = true
+	if !sqltext.StartsWith(query, harmless...) || c.MultiStatements && sqltext.MaybeSeveral(query) {
+		c.MayHaveChanged = true
 	}
-	if c.Ran != nil {
-		c.Ran(err)
+	if c.AfterStatement != nil {
+		c.AfterStatement(err)
 	}
 }
 
 // Unwrap returns the driver's connection, on which anything may then happen.
 func (c *Conn) Unwrap() driver.Conn {
-	c.watch("", nil)
+	c.noteStatement("", nil)
 	return c.DriverConn
 }
 
@@ -72,25 +72,25 @@ func (c *Conn) CheckNamedValue(arg *driver.NamedValue) error {
 	return driver.ErrSkip
 }
 
-// ExecContext is the driver's, watched.
+// ExecContext calls the driver's, and notes the statement.
 func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
 	result, err := c.DriverConn.ExecContext(ctx, query, args)
-	c.watch(query, err)
+	c.noteStatement(query, err)
 	return result, err
 }
 
-// QueryContext is the driver's, watched.
+// QueryContext calls the driver's, and notes the statement.
 func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
 	rows, err := c.DriverConn.QueryContext(ctx, query, args)
-	c.watch(query, err)
+	c.noteStatement(query, err)
 	return rows, err
 }
 
-// PrepareContext returns the driver's statement, watched.
+// PrepareContext returns the driver's statement, wrapped so that each run is noted.
 func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
 	raw, err := c.DriverConn.PrepareContext(ctx, query)
 	if err != nil {
-		c.watch(query, err)
+		c.noteStatement(query, err)
 		return nil, err
 	}
 	return &stmt{raw.(driverStmt), c, query}, nil
@@ -110,13 +110,13 @@ type stmt struct {
 
 func (s *stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
 	result, err := s.driverStmt.ExecContext(ctx, args)
-	s.conn.watch(s.query, err)
+	s.conn.noteStatement(s.query, err)
 	return result, err
 }
 
 func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
 	rows, err := s.driverStmt.QueryContext(ctx, args)
-	s.conn.watch(s.query, err)
+	s.conn.noteStatement(s.query, err)
 	return rows, err
 }
 
@@ -124,71 +124,71 @@ func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driv
 func (c *Conn) Resume(ctx context.Context) error { return c.ResetSession(ctx) }
 
 // MaybeInTx implements [sqlbridge.Keeper].
-func (c *Conn) MaybeInTx() bool { return c.Suspect }
+func (c *Conn) MaybeInTx() bool { return c.MayHaveChanged }
 
-// Condition implements [sqlbridge.Keeper].
-func (c *Conn) Condition() sqlbridge.Condition {
+// EndLoan implements [sqlbridge.Keeper].
+func (c *Conn) EndLoan() sqlbridge.Condition {
 	switch {
 	case !c.IsValid():
 		return sqlbridge.Lost
-	case c.Suspect || c.Reset != nil:
-		return sqlbridge.Cluttered
+	case c.MayHaveChanged || c.Reset != nil:
+		return sqlbridge.NeedsCleaning
 	}
-	return sqlbridge.Clean
+	return sqlbridge.Ready
 }
 
-// NeedsPrime implements [sqlbridge.Keeper].
-func (c *Conn) NeedsPrime() bool { return c.Reset != nil && c.AfterConnect != nil }
+// NeedsPreparing implements [sqlbridge.Keeper].
+func (c *Conn) NeedsPreparing() bool { return c.Reset != nil && c.AfterConnect != nil }
 
-// Prime runs the hook for new sessions again. After a dial it first undoes the
-// hook's last run, whose caller may have left.
-func (c *Conn) Prime(ctx context.Context) (reinterpreted bool, err error) {
-	if c.primedFor != nil {
+// PrepareSession runs AfterConnect with the borrower's context. If that has run already for the
+// dial, its work is reset first, since the dial may have been for another caller.
+func (c *Conn) PrepareSession(ctx context.Context) (reinterpreted bool, err error) {
+	if c.preparedFor != nil {
 		err = c.Clear(ctx)
 	}
 	if err == nil {
-		err = HookError(c.Connected(ctx))
+		err = HookError(c.RunAfterConnect(ctx))
 	}
 	reinterpreted, c.reinterpreted = c.reinterpreted, false
 	return reinterpreted, err
 }
 
-// Clear runs the user's reset, if there is one, with the values of the borrower that it follows.
+// Clear runs the user's Reset, if there is one. Its context has the values of the last borrower's.
 func (c *Conn) Clear(ctx context.Context) error {
 	if c.Reset == nil {
 		return nil
 	}
-	if borrower := c.primedFor; borrower != nil {
+	if borrower := c.preparedFor; borrower != nil {
 		values, cancel := context.WithCancel(context.WithoutCancel(borrower))
 		defer cancel()
 		defer context.AfterFunc(ctx, cancel)()
-		ctx, c.primedFor = values, nil
+		ctx, c.preparedFor = values, nil
 	}
-	return HookError(c.run(ctx, c.Reset))
+	return HookError(c.runHook(ctx, c.Reset))
 }
 
-// Connected runs the hook for new sessions.
-func (c *Conn) Connected(ctx context.Context) error {
+// RunAfterConnect runs the hook for new sessions.
+func (c *Conn) RunAfterConnect(ctx context.Context) error {
 	if c.AfterConnect == nil {
 		return nil
 	}
 	if c.Reset != nil {
-		c.primedFor = ctx
+		c.preparedFor = ctx
 	}
-	if err := c.run(ctx, c.AfterConnect); err != nil {
+	if err := c.runHook(ctx, c.AfterConnect); err != nil {
 		return fmt.Errorf("after connect: %w", err)
 	}
 	return nil
 }
 
-func (c *Conn) run(ctx context.Context, hook Hook) error {
+func (c *Conn) runHook(ctx context.Context, hook Hook) error {
 	return hook(ctx, c.Details, func(query string, args ...any) error {
 		c.reinterpreted = c.reinterpreted || sqltext.Reinterprets(query)
 		return c.Run(ctx, query, args...)
 	})
 }
 
-// Run runs a statement of the dialer's own, unwatched.
+// Run runs a statement of the dialer's own, which is not noted.
 func (c *Conn) Run(ctx context.Context, query string, args ...any) error {
 	values := make([]driver.NamedValue, len(args))
 	for i, arg := range args {

@@ -15,12 +15,12 @@ import (
 // Credentials fetches the login for a dial.
 type Credentials func(context.Context, connectionpool.Details) (connectionpool.Auth, error)
 
-// Login returns the login to dial d with: d's own, if fetch is nil.
-func (fetch Credentials) Login(ctx context.Context, d connectionpool.Details) (connectionpool.Auth, error) {
-	if fetch == nil {
+// Login returns the login to dial d with: d's own, if c is nil.
+func (c Credentials) Login(ctx context.Context, d connectionpool.Details) (connectionpool.Auth, error) {
+	if c == nil {
 		return d.Auth, nil
 	}
-	auth, err := fetch(ctx, d)
+	auth, err := c(ctx, d)
 	if err != nil {
 		return auth, fmt.Errorf("fetching credentials: %w", err)
 	}
@@ -56,7 +56,8 @@ func (r *Router[C]) Resolve(ctx context.Context, d connectionpool.Details) (conf
 		return config, login, fmt.Errorf("routing: %w", err)
 	}
 	login.Database = cmp.Or(login.Database, d.Database)
-	if login.Auth, err = r.Credentials.Login(ctx, d); err != nil {
+	login.Auth, err = r.Credentials.Login(ctx, d)
+	if err != nil {
 		return config, login, err
 	}
 	if login.Auth.User == "" && r.HasLogin {

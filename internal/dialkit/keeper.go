@@ -12,36 +12,36 @@ import (
 )
 
 const (
-	// ErrandTimeout bounds what a dialer asks of the server on nobody's behalf.
-	ErrandTimeout = 2 * time.Second
+	// CleanupTimeout bounds the statements that a dialer sends when no caller's context applies.
+	CleanupTimeout = 2 * time.Second
 
-	// replicaTrial is how long a session that was read-only from the start is kept
-	// although it refuses writes. It may be on a demoted server whose address has
-	// not moved yet; or on a real replica, where redialing at once would be a storm.
-	replicaTrial = 2 * time.Second
+	// A session that was read-only from the start and refuses a write may be on a demoted server, whose
+	// address is about to move, so it is replaced. It may also be on a replica that the user meant. It is
+	// kept for readOnlyGrace first, so that a real replica does not get a dial for each refused write.
+	readOnlyGrace = 2 * time.Second
 )
 
-// MayBeMisplaced reports whether a read-only session that has refused a write should be dialed anew.
-func MayBeMisplaced(opened time.Time) bool { return time.Since(opened) >= replicaTrial }
+// MayBeDemoted reports whether a read-only session that has refused a write should be dialed anew.
+func MayBeDemoted(opened time.Time) bool { return time.Since(opened) >= readOnlyGrace }
 
-// The pool talks to a Keeper. These two give the same care through package
-// driver's interfaces, for a connection that somebody has wrapped.
+// If somebody has wrapped a connection, as tracing libraries do, the pool cannot reach its
+// Keeper. It then calls IsValid and ResetSession, which do the same work.
 
 // IsValid implements driver.Validator.
 func IsValid(k sqlbridge.Keeper) bool {
-	if condition := k.Condition(); condition != sqlbridge.Cluttered && condition != sqlbridge.Recovering {
-		return condition == sqlbridge.Clean
+	if condition := k.EndLoan(); condition != sqlbridge.NeedsCleaning && condition != sqlbridge.Recovering {
+		return condition == sqlbridge.Ready
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), ErrandTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), CleanupTimeout)
 	defer cancel()
-	return k.Tidy(ctx) == nil
+	return k.Clean(ctx) == nil
 }
 
 // ResetSession implements driver.SessionResetter.
 func ResetSession(ctx context.Context, k sqlbridge.Keeper) error {
 	err := k.Resume(ctx)
-	if err == nil && k.NeedsPrime() {
-		_, err = k.Prime(ctx)
+	if err == nil && k.NeedsPreparing() {
+		_, err = k.PrepareSession(ctx)
 	}
 	if err != nil {
 		return driver.ErrBadConn
@@ -57,10 +57,12 @@ func HookError(err error) error {
 	return fmt.Errorf("%w: %w", lend.ErrHook, err)
 }
 
-// Full returns the error of a dial that has met one of the server's limits.
-func Full(limit lend.Place, err error) error {
+// ServerFull returns the error of a dial that has met one of the server's limits.
+func ServerFull(limit lend.Place, err error) error {
 	return &lend.LimitError{Limit: limit, Err: fmt.Errorf("%w: %w", connectionpool.ErrServerFull, err)}
 }
 
-// Unknown returns the error of a tenant that the server says is not there.
-func Unknown(err error) error { return fmt.Errorf("%w: %w", connectionpool.ErrUnknownTenant, err) }
+// UnknownTenant returns the error of a tenant that the server says is not there.
+func UnknownTenant(err error) error {
+	return fmt.Errorf("%w: %w", connectionpool.ErrUnknownTenant, err)
+}

@@ -28,27 +28,27 @@ func NewSink[E any](handle func(E)) *Sink[E] {
 }
 
 // Start starts the sink's goroutine.
-func (k *Sink[E]) Start() {
+func (s *Sink[E]) Start() {
 	go func() {
-		defer close(k.done)
-		for e := range k.events {
-			if k.abandon.Load() {
+		defer close(s.done)
+		for e := range s.events {
+			if s.abandon.Load() {
 				return
 			}
-			k.deliver(e)
+			s.deliver(e)
 		}
 	}()
 }
 
-func (k *Sink[E]) deliver(e E) {
+func (s *Sink[E]) deliver(e E) {
 	defer func() { _ = recover() }() // there is nowhere left to report it
-	k.handle(e)
+	s.handle(e)
 }
 
 // Send never waits. It reports whether there was room for e.
-func (k *Sink[E]) Send(e E) bool {
+func (s *Sink[E]) Send(e E) bool {
 	select {
-	case k.events <- e:
+	case s.events <- e:
 		return true
 	default:
 		return false
@@ -56,19 +56,19 @@ func (k *Sink[E]) Send(e E) bool {
 }
 
 // Stop says that nothing more will be sent.
-func (k *Sink[E]) Stop() { close(k.events) }
+func (s *Sink[E]) Stop() { close(s.events) }
 
 // Flush waits for sinks that are stopped to end.
 func Flush[E any](ctx context.Context, sinks ...*Sink[E]) error {
 	hurry := time.AfterFunc(flushTime, func() {
-		for _, k := range sinks {
-			k.abandon.Store(true)
+		for _, s := range sinks {
+			s.abandon.Store(true)
 		}
 	})
 	defer hurry.Stop()
-	for _, k := range sinks {
+	for _, s := range sinks {
 		select {
-		case <-k.done:
+		case <-s.done:
 		case <-ctx.Done():
 			return errors.New("connectionpool: a log handler or an observer is stuck")
 		}

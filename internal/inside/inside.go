@@ -16,7 +16,7 @@ var Of func(pool any) Pool
 // Pool is the inside of one pool.
 type Pool interface {
 	// Start borrows a connection for d.
-	Start(ctx context.Context, user, password, database string, d *sqlbridge.Direct) error
+	Start(ctx context.Context, user, password, database string, d *sqlbridge.DirectLoan) error
 	// RecordCallSites has every later call record where it comes from.
 	RecordCallSites()
 	// Tenants returns a copy of every tenant's record, in no order.

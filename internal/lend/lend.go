@@ -13,20 +13,20 @@ type Verdict uint8
 // The verdicts, from best to worst.
 const (
 	Sound         Verdict = iota // lend it again
-	NeedsCleaning                // have it tidied first
+	NeedsCleaning                // have it cleaned first
 	Doubtful                     // ping it first
 	Unfit                        // close it
-	Dead                         // close it, and doubt the tenant's others
+	Dead                         // close it, and ping the tenant's others before they are lent
 )
 
-// A Lender takes a connection back. It ignores a ticket that it has seen. cause,
-// which may be nil, says why the connection is unfit.
+// A Lender takes a connection back. A ticket names one loan, so a second Return with the same
+// ticket does nothing. cause, which may be nil, says why the connection is unfit.
 type Lender interface {
 	Return(ticket uint64, v Verdict, cause error)
 }
 
-// A Session is a connection that can do more for the manager than close.
-type Session interface {
+// A SQLConn is a ConnectionPool's connection, which can do more for the manager than close.
+type SQLConn interface {
 	// Clean finishes what a NeedsCleaning loan left. After an error the connection is closed.
 	Clean(ctx context.Context) error
 	// Place says which of the server's limits the connection counts against.

@@ -24,86 +24,86 @@ func (l *List[T]) Front() *T { return l.front.item() }
 // Back returns the last item, or nil.
 func (l *List[T]) Back() *T { return l.back.item() }
 
-// PushBack moves k to the back of l from wherever it is.
-func (l *List[T]) PushBack(k *Link[T]) {
-	k.Remove()
-	k.list, k.prev = l, l.back
+// PushBack moves link to the back of l from wherever it is.
+func (l *List[T]) PushBack(link *Link[T]) {
+	link.Remove()
+	link.list, link.prev = l, l.back
 	if l.back == nil {
-		l.front = k
+		l.front = link
 	} else {
-		l.back.next = k
+		l.back.next = link
 	}
-	l.back = k
+	l.back = link
 	l.len++
 }
 
 // Add is PushBack, except that a link already in l keeps its place.
-func (l *List[T]) Add(k *Link[T]) {
-	if k.list != l {
-		l.PushBack(k)
+func (l *List[T]) Add(link *Link[T]) {
+	if link.list != l {
+		l.PushBack(link)
 	}
 }
 
-// Set is Add if in is true. Otherwise it takes k out of its list.
-func (l *List[T]) Set(k *Link[T], in bool) {
+// Set is Add if in is true. Otherwise it takes link out of its list.
+func (l *List[T]) Set(link *Link[T], in bool) {
 	if in {
-		l.Add(k)
+		l.Add(link)
 	} else {
-		k.Remove()
+		link.Remove()
 	}
 }
 
 // All yields the items from front to back. The loop may remove the current one.
 func (l *List[T]) All(yield func(*T) bool) {
-	for k := l.front; k != nil; {
-		next := k.next
-		if !yield(k.Item) {
+	for link := l.front; link != nil; {
+		next := link.next
+		if !yield(link.Item) {
 			return
 		}
-		k = next
+		link = next
 	}
 }
 
 // Backward yields the items from back to front. The loop may remove the current one.
 func (l *List[T]) Backward(yield func(*T) bool) {
-	for k := l.back; k != nil; {
-		prev := k.prev
-		if !yield(k.Item) {
+	for link := l.back; link != nil; {
+		prev := link.prev
+		if !yield(link.Item) {
 			return
 		}
-		k = prev
+		link = prev
 	}
 }
 
-// Linked reports whether k is in a list.
-func (k *Link[T]) Linked() bool { return k.list != nil }
+// Linked reports whether link is in a list.
+func (link *Link[T]) Linked() bool { return link.list != nil }
 
-// Remove takes k out of its list, if it is in one.
-func (k *Link[T]) Remove() {
-	l := k.list
+// Remove takes link out of its list, if it is in one.
+func (link *Link[T]) Remove() {
+	l := link.list
 	if l == nil {
 		return
 	}
-	if k.prev == nil {
-		l.front = k.next
+	if link.prev == nil {
+		l.front = link.next
 	} else {
-		k.prev.next = k.next
+		link.prev.next = link.next
 	}
-	if k.next == nil {
-		l.back = k.prev
+	if link.next == nil {
+		l.back = link.prev
 	} else {
-		k.next.prev = k.prev
+		link.next.prev = link.prev
 	}
-	k.list, k.prev, k.next = nil, nil, nil
+	link.list, link.prev, link.next = nil, nil, nil
 	l.len--
 }
 
-func (k *Link[T]) item() *T {
-	if k == nil {
+func (link *Link[T]) item() *T {
+	if link == nil {
 		return nil
 	}
-	return k.Item
+	return link.Item
 }
 
-// Next returns the item after k's, or nil.
-func (k *Link[T]) Next() *T { return k.next.item() }
+// Next returns the item after link's, or nil.
+func (link *Link[T]) Next() *T { return link.next.item() }

@@ -54,7 +54,7 @@ type Wire struct {
 }
 
 // A Borrower is told when it has left a result unread past the end of its context.
-type Borrower interface{ Cut(cause error) }
+type Borrower interface{ Abort(cause error) }
 
 // Attach makes config put the result between pgx and the socket of the next connection.
 // Call Connected once that is open. Anybody can get a copy of config from the connection,
@@ -137,7 +137,7 @@ func (w *watcher) HandleCancel(ctx context.Context) {
 	if b := w.borrower.Load(); b != nil {
 		time.AfterFunc(2*grace, func() {
 			if w.ended.Load() == &ctx && w.borrower.Load() == b {
-				(*b).Cut(ctx.Err())
+				(*b).Abort(ctx.Err())
 			}
 		})
 	}
@@ -213,7 +213,8 @@ func (r *reader) Read(p []byte) (n int, err error) {
 		if n > 0 && !w.hasWholeMessage() {
 			break
 		}
-		if w.forPgx, err = w.receive(); err != nil {
+		w.forPgx, err = w.receive()
+		if err != nil {
 			return n, w.noteFailure(err)
 		}
 	}

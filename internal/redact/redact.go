@@ -59,5 +59,5 @@ type masked struct {
 	unwrap func() error // a func, so that %#v cannot print the original
 }
 
-func (e *masked) Error() string { return e.text }
-func (e *masked) Unwrap() error { return e.unwrap() }
+func (m *masked) Error() string { return m.text }
+func (m *masked) Unwrap() error { return m.unwrap() }

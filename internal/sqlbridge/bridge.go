@@ -1,10 +1,13 @@
 // Package sqlbridge shows borrowed driver connections to database/sql, so that
-// callers get real *sql.Rows, *sql.Tx and *sql.Conn.
+// callers get real *sql.Rows, *sql.Tx and *sql.Conn. Its words, from the outside in:
 //
-// From the outside in: a Bridge calls a front sql.DB, whose connections are
-// handles. A handle starts a session at its first use, and ends it when
-// database/sql puts the handle back. A session is one loan of a Conn, which
-// guards the driver's connection.
+//   - A front is a sql.DB that the bridge has opened. A view is a front that a user
+//     holds, from DB or DBFunc.
+//   - A handle is what a front takes for a connection. It is empty between uses.
+//   - A loan is one caller's use of a Conn. A handle starts one at its first use, and
+//     ends it when database/sql puts the handle back.
+//   - A Conn wraps the driver's connection, so that the pool can close it at any time.
+//   - A verdict is what the pool is told of a Conn when a loan ends.
 package sqlbridge
 
 import (
@@ -22,7 +25,8 @@ const (
 	idleHandles = 256 // kept for reuse; they hold no connection
 )
 
-// A Bridge runs calls on connections that it borrows by a key of type K.
+// A Bridge runs calls on connections that it borrows by a key of type K. It owns the front that
+// the pool's own methods share. Any goroutine may use it.
 type Bridge[K comparable] struct {
 	borrow Borrow[K]
 	front  *sql.DB
@@ -30,7 +34,7 @@ type Bridge[K comparable] struct {
 }
 
 // Borrow gets a connection. migration says that it is for WithDB.
-type Borrow[K comparable] func(ctx context.Context, key K, migration bool) (Loan, error)
+type Borrow[K comparable] func(ctx context.Context, key K, migration bool) (Lease, error)
 
 // New returns a bridge that gets its connections from borrow.
 func New[K comparable](borrow Borrow[K]) *Bridge[K] {
@@ -48,12 +52,12 @@ func (b *Bridge[K]) Close() {
 
 // DB returns a front of its own for key.
 func (b *Bridge[K]) DB(key K) *sql.DB {
-	return b.openView(connector[K]{bridge: b, key: &key, switches: new(viewSwitches[K])})
+	return b.openView(connector[K]{bridge: b, key: &key, settings: new(viewSettings[K])})
 }
 
 // DBFunc returns a front of its own, whose calls find their key in their context.
 func (b *Bridge[K]) DBFunc(keyOf func(context.Context) (K, error)) *sql.DB {
-	return b.openView(connector[K]{bridge: b, keyOf: keyOf, switches: new(viewSwitches[K])})
+	return b.openView(connector[K]{bridge: b, keyOf: keyOf, settings: new(viewSettings[K])})
 }
 
 func (*Bridge[K]) openView(c connector[K]) *sql.DB {
@@ -62,37 +66,39 @@ func (*Bridge[K]) openView(c connector[K]) *sql.DB {
 	return front
 }
 
-// start begins s with a connection that is ready for a statement.
-func (b *Bridge[K]) start(ctx context.Context, key K, s *session, migration bool) error {
-	for fresh := 0; ; {
-		loan, err := b.borrow(ctx, key, migration)
+// start borrows a connection for l, and makes it ready for a statement. If the connection
+// turns out to be dead, it borrows another.
+func (b *Bridge[K]) start(ctx context.Context, key K, l *loan, migration bool) error {
+	for failures := 0; ; {
+		lease, err := b.borrow(ctx, key, migration)
 		if err != nil {
 			return err
 		}
-		*s = session{Loan: loan}
-		reused := loan.Conn.used
-		if err = s.ready(ctx); !errors.Is(err, driver.ErrBadConn) {
+		*l = loan{Lease: lease}
+		reused := lease.Conn.used
+		if err = l.makeReady(ctx); !errors.Is(err, driver.ErrBadConn) {
 			return err
 		}
-		// Nothing was sent, so this is no attempt. New connections that fail are
-		// counted, or a server that hangs up at once would be dialed for ever.
+		// A dead idle connection does not count as an attempt, since nothing was sent. A new
+		// one that fails does count, or a server that hangs up at once would be dialed for ever.
 		if !reused || errors.Is(err, lend.ErrHook) {
-			if fresh++; fresh == attempts {
+			failures++
+			if failures == attempts {
 				return err
 			}
 		}
 	}
 }
 
-// run gives f a session of its own, for calls that need no front.
-func (b *Bridge[K]) run(ctx context.Context, key K, f func(*session) error) (err error) {
+// run gives f a loan of its own, for calls that need no front.
+func (b *Bridge[K]) run(ctx context.Context, key K, f func(*loan) error) (err error) {
 	attempt := func() error {
-		s := new(session)
-		if err := b.start(ctx, key, s, false); err != nil {
+		l := new(loan)
+		if err := b.start(ctx, key, l, false); err != nil {
 			return err
 		}
-		defer s.end()
-		return f(s)
+		defer l.end()
+		return f(l)
 	}
 	for range attempts {
 		if err = attempt(); !errors.Is(err, driver.ErrBadConn) {
@@ -104,8 +110,8 @@ func (b *Bridge[K]) run(ctx context.Context, key K, f func(*session) error) (err
 
 // Exec runs a statement that returns no rows.
 func (b *Bridge[K]) Exec(ctx context.Context, key K, query string, args []any) (result sql.Result, err error) {
-	err = b.run(ctx, key, func(s *session) (err error) {
-		result, err = s.exec(ctx, query, arguments{plain: args}, nil, always)
+	err = b.run(ctx, key, func(l *loan) (err error) {
+		result, err = l.exec(ctx, query, arguments{plain: args}, nil, always)
 		return err
 	})
 	return result, err
@@ -113,14 +119,14 @@ func (b *Bridge[K]) Exec(ctx context.Context, key K, query string, args []any) (
 
 // Ping pings a connection.
 func (b *Bridge[K]) Ping(ctx context.Context, key K) error {
-	return b.run(ctx, key, func(s *session) error { return s.ping(ctx) })
+	return b.run(ctx, key, func(l *loan) error { return l.ping(ctx) })
 }
 
-// viaFront runs f on the shared front. A closed sql.DB has an error of its own,
-// so if f met that, a front made for the moment fetches borrow's instead.
+// viaFront runs f on the shared front. Once that is closed it answers "sql: database is closed",
+// but the caller must get the pool's own error. So f is then run again on a temporary front.
 func (b *Bridge[K]) viaFront(c *call[K], f func(*sql.DB) error) error {
 	err := f(b.front)
-	if err == nil || c.reached || !b.closed.Load() {
+	if err == nil || c.seenByHandle || !b.closed.Load() {
 		return err
 	}
 	front := b.DB(c.key)

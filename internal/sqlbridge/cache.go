@@ -11,37 +11,39 @@ import (
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
-// ticks orders the making of statements, a user's and a driver's alike.
-var ticks atomic.Uint64
+// statementClock numbers all statements in the order in which they are made, both those
+// of users and those of drivers.
+var statementClock atomic.Uint64
 
 // A prepared is a driver's statement, and who is using it.
 type prepared struct {
 	driver.Stmt
-	query  string
-	users  int  // pins, running calls and open rows
-	failed bool // a migration may have broken it
-	born   uint64
-	era    uint64 // of its cache, when it was made
-	pin    *pin   // of the user's statement that last ran it, or nil
-	link   list.Link[prepared]
+	query      string
+	users      int  // pins, running calls and open rows
+	failed     bool // it has given an error, so a migration may have broken it
+	madeAt     uint64
+	generation uint64 // of its cache, when it was made
+	pin        *pin   // of the user's statement that last ran it, or nil
+	link       list.Link[prepared]
 }
 
-// A cache holds every statement that is prepared on one connection.
+// A cache holds every statement that is prepared on one connection. The Conn's lock guards it.
+// It never talks to the driver: call Conn.closeDropped after any change.
 type cache struct {
-	size    int
-	era     uint64               // advances when the text of a statement may have come to mean something else
-	byQuery map[string]*prepared // those worth keeping
-	busy    list.List[prepared]
-	idle    list.List[prepared] // least recently used first
-	spent   list.List[prepared] // to be closed
+	size       int
+	generation uint64               // advances when the text of a statement may have come to mean something else
+	byQuery    map[string]*prepared // those worth keeping
+	busy       list.List[prepared]
+	idle       list.List[prepared] // least recently used first
+	dropped    list.List[prepared] // to be closed
 }
 
-// take returns the kept statement for query, if nobody is using it and it means
-// what one prepared now would. For a user's statement, which has a pin, it may
-// be no older than that statement, as under plain sql.DB.
+// take returns the cached statement for query, or nil if there is none that may be used. One may
+// not be used if it is busy, or if the session has changed since it was prepared. Nor may it
+// be older than the user's own statement p: under plain sql.DB, Prepare sees the present schema.
 func (c *cache) take(query string, p *pin) *prepared {
 	st := c.byQuery[query]
-	if st != nil && (st.era != c.era || p != nil && st.born < p.born) {
+	if st != nil && (st.generation != c.generation || p != nil && st.madeAt < p.madeAt) {
 		c.drop(st)
 		return nil
 	}
@@ -55,7 +57,7 @@ func (c *cache) take(query string, p *pin) *prepared {
 
 // add takes in a new statement, as if from take.
 func (c *cache) add(query string, raw driver.Stmt) *prepared {
-	st := &prepared{Stmt: raw, query: query, users: 1, born: ticks.Add(1), era: c.era}
+	st := &prepared{Stmt: raw, query: query, users: 1, madeAt: statementClock.Add(1), generation: c.generation}
 	st.link.Item = st
 	c.busy.PushBack(&st.link)
 	// To lib/pq and go-mssqldb, preparing these starts a bulk load that runs once.
@@ -68,12 +70,14 @@ func (c *cache) add(query string, raw driver.Stmt) *prepared {
 	return st
 }
 
+// put ends one use of st. After the last, st is idle if it is cached, and otherwise is dropped.
 func (c *cache) put(st *prepared) {
-	if st.users--; st.users > 0 {
+	st.users--
+	if st.users > 0 {
 		return
 	}
 	if c.byQuery[st.query] != st {
-		c.spent.PushBack(&st.link)
+		c.dropped.PushBack(&st.link)
 		return
 	}
 	c.idle.PushBack(&st.link)
@@ -82,7 +86,7 @@ func (c *cache) put(st *prepared) {
 	}
 }
 
-// putAll ends every use, when a session does.
+// putAll ends every use, when a loan does.
 func (c *cache) putAll() {
 	for st := range c.busy.All {
 		st.users = 1
@@ -101,7 +105,7 @@ func (c *cache) forget(query string) {
 func (c *cache) drop(st *prepared) {
 	delete(c.byQuery, st.query)
 	if st.users == 0 {
-		c.spent.PushBack(&st.link)
+		c.dropped.PushBack(&st.link)
 	}
 }
 
@@ -113,9 +117,9 @@ func (c *cache) dropIfClosed(st *prepared) {
 	}
 }
 
-// giveWay empties the cache for good if err says that the server has too many
+// emptyIfServerFull empties the cache for good if err says that the server has too many
 // statements, and reports whether that has freed any.
-func (c *cache) giveWay(err error) bool {
+func (c *cache) emptyIfServerFull(err error) bool {
 	if !strings.Contains(err.Error(), "max_prepared_stmt_count") {
 		return false
 	}
@@ -123,7 +127,7 @@ func (c *cache) giveWay(err error) bool {
 	for st := range c.idle.All {
 		c.drop(st)
 	}
-	return c.spent.Len() > 0
+	return c.dropped.Len() > 0
 }
 
 func closeStatements(statements *list.List[prepared]) (err error) {
@@ -134,15 +138,15 @@ func closeStatements(statements *list.List[prepared]) (err error) {
 	return err
 }
 
-// trim closes the spent statements, unless rows are open: most protocols cannot
+// closeDropped closes the dropped statements, unless rows are open: most protocols cannot
 // carry anything else in the middle of a result.
-func (c *Conn) trim() error {
-	if c.statements.spent.Len() == 0 || c.rows.Len() > 0 {
+func (c *Conn) closeDropped() error {
+	if c.statements.dropped.Len() == 0 || c.rows.Len() > 0 {
 		return nil
 	}
-	err := closeStatements(&c.statements.spent)
+	err := closeStatements(&c.statements.dropped)
 	if err != nil {
-		c.judge(lend.Doubtful)
+		c.worsenVerdict(lend.Doubtful)
 	}
 	return err
 }

@@ -21,7 +21,8 @@ type Options struct {
 	ErrResetTimeout    error         // is wrapped when it runs out
 }
 
-// A Conn guards a driver's connection, so that it can be closed at any time.
+// A Conn owns a driver's connection and its prepared statements. Any goroutine may call Close
+// at any time. All else happens under mu, through loan.call or betweenLoans.
 type Conn struct {
 	raw     driver.Conn
 	owned   io.Closer // or nil
@@ -33,38 +34,38 @@ type Conn struct {
 
 	// mu is held during every call on raw, and guards the rest. Once life has
 	// ended, nobody but Close gets past it.
-	mu   sync.Mutex
-	left chan struct{} // tells Close that a call has let go of mu
+	mu        sync.Mutex
+	callEnded chan struct{} // wakes Close when a call has released mu
 
-	used       bool
-	statements cache
-	rows       list.List[rows]
-	txs        list.List[tx] // a sql.Conn may begin a second one
-	notAsked   switchSet     // the constraint switches that its server has turned out not to know
-	verdict    lend.Verdict  // on the present session
-	tidied     chan struct{} // if not nil, closed when Tidy has run
-	cancelled  bool          // its latest error came with the end of its context
-	unwrapped  chan struct{} // if not nil, closed when raw is surely out of use
+	used            bool // it has had a loan or a switch
+	statements      cache
+	rows            list.List[rows]
+	txs             list.List[tx] // a sql.Conn may begin a second one
+	unknownSettings settingSet    // the constraint settings that its server does not have
+	verdict         lend.Verdict  // on the present loan
+	cleaned         chan struct{} // if not nil, closed when Clean has run
+	cancelled       bool          // its latest error came with the end of its context
+	unwrapped       chan struct{} // if not nil, closed when raw is surely out of use
 }
 
 // Owning returns conn, whose Close closes owned too. NewConn takes the two apart
 // again, so that the driver's optional interfaces are not lost.
-func Owning(conn driver.Conn, owned io.Closer) driver.Conn { return owner{conn, owned} }
+func Owning(conn driver.Conn, owned io.Closer) driver.Conn { return connWithCloser{conn, owned} }
 
-type owner struct {
+type connWithCloser struct {
 	driver.Conn
 	owned io.Closer
 }
 
-func (o owner) Close() error { return errors.Join(o.Conn.Close(), o.owned.Close()) }
+func (c connWithCloser) Close() error { return errors.Join(c.Conn.Close(), c.owned.Close()) }
 
 // NewConn takes charge of raw.
 func NewConn(raw driver.Conn, opts Options) *Conn {
 	var owned io.Closer
-	if o, ok := raw.(owner); ok {
+	if o, ok := raw.(connWithCloser); ok {
 		raw, owned = o.Conn, o.owned
 	}
-	c := &Conn{raw: raw, owned: owned, opts: opts, left: make(chan struct{}, 1), closed: make(chan struct{}), statements: cache{size: opts.StatementCacheSize}}
+	c := &Conn{raw: raw, owned: owned, opts: opts, callEnded: make(chan struct{}, 1), closed: make(chan struct{}), statements: cache{size: opts.StatementCacheSize}}
 	c.traits = TraitsOf(raw)
 	if c.traits.Interrupt == nil {
 		c.traits.Interrupt = func() {}
@@ -93,15 +94,15 @@ func (c *Conn) unlock() {
 	c.mu.Unlock()
 	if c.life.Err() != nil {
 		select {
-		case c.left <- struct{}{}:
+		case c.callEnded <- struct{}{}:
 		default:
 		}
 	}
 }
 
-// shutOut stops the running call, and returns when no call is left or can come.
-// It reports whether raw is then out of use.
-func (c *Conn) shutOut() bool {
+// stopCalls interrupts the running call, waits for it, and keeps later ones out. It reports
+// whether raw is then out of use, which it is not while a user has unwrapped it.
+func (c *Conn) stopCalls() (outOfUse bool) {
 	c.endLife()
 	busy := !c.mu.TryLock()
 	if busy || c.rows.Len() > 0 || c.unwrapped != nil {
@@ -109,7 +110,7 @@ func (c *Conn) shutOut() bool {
 	}
 	// Waiting on a channel, unlike on a mutex, lets fake time go on in users' tests.
 	for ; busy; busy = !c.mu.TryLock() {
-		<-c.left
+		<-c.callEnded
 	}
 	c.mu.Unlock()
 	if c.unwrapped != nil && c.traits.Sever == nil {
@@ -119,8 +120,8 @@ func (c *Conn) shutOut() bool {
 	return c.unwrapped == nil
 }
 
-// errand runs f for the manager, between sessions.
-func (c *Conn) errand(f func() error) error {
+// betweenLoans runs f with c locked. It is for the manager's pings, cleanings and switches.
+func (c *Conn) betweenLoans(f func() error) error {
 	if !c.lock() {
 		return driver.ErrBadConn
 	}
@@ -128,29 +129,29 @@ func (c *Conn) errand(f func() error) error {
 	return f()
 }
 
-// Clean is as for [lend.Session].
+// Clean is as for [lend.SQLConn].
 func (c *Conn) Clean(ctx context.Context) error {
-	return c.errand(func() error {
-		if c.tidied != nil {
-			defer close(c.tidied)
-			c.tidied = nil
+	return c.betweenLoans(func() error {
+		if c.cleaned != nil {
+			defer close(c.cleaned)
+			c.cleaned = nil
 		}
-		return c.traits.Keeper.Tidy(ctx)
+		return c.traits.Keeper.Clean(ctx)
 	})
 }
 
-// Place is as for [lend.Session].
+// Place is as for [lend.SQLConn].
 func (c *Conn) Place() lend.Place { return c.traits.Place }
 
-// Refusal is as for [lend.Session].
+// Refusal is as for [lend.SQLConn].
 func (c *Conn) Refusal() error { return c.traits.Refusal }
 
-// CanSwitch is as for [lend.Session].
+// CanSwitch is as for [lend.SQLConn].
 func (c *Conn) CanSwitch() bool { return c.traits.Switch != nil }
 
-// Switch is as for [lend.Session].
+// Switch is as for [lend.SQLConn].
 func (c *Conn) Switch(ctx context.Context, database string) error {
-	return c.errand(func() error {
+	return c.betweenLoans(func() error {
 		c.used = true
 		c.statements = cache{size: c.statements.size} // the server drops them all
 		return c.traits.Switch(ctx, database)
@@ -159,7 +160,7 @@ func (c *Conn) Switch(ctx context.Context, database string) error {
 
 // Ping is the health check. It uses the best proof that the driver offers.
 func (c *Conn) Ping(ctx context.Context) error {
-	return c.errand(func() error {
+	return c.betweenLoans(func() error {
 		if v, ok := c.raw.(driver.Validator); ok && c.traits.Keeper == nil && !v.IsValid() {
 			return driver.ErrBadConn
 		}
@@ -176,7 +177,7 @@ func (c *Conn) Ping(ctx context.Context) error {
 // Close stops the running call, waits for it, and closes the driver's connection.
 func (c *Conn) Close() (err error) {
 	defer close(c.closed)
-	if !c.shutOut() {
+	if !c.stopCalls() {
 		c.traits.Sever()
 		return nil
 	}
@@ -192,17 +193,17 @@ func (c *Conn) Close() (err error) {
 
 	// Their errors say only that they were cut short.
 	for r := range c.rows.All {
-		r.watch.stop()
+		r.deadline.stop()
 		r.binding.release()
 		_ = r.closeRaw()
 	}
 	for t := range c.txs.All {
-		t.watch.stop()
+		t.deadline.stop()
 		t.binding.release()
 	}
 	if !c.traits.InterruptIsSure {
 		s := &c.statements
-		_ = errors.Join(closeStatements(&s.busy), closeStatements(&s.idle), closeStatements(&s.spent))
+		_ = errors.Join(closeStatements(&s.busy), closeStatements(&s.idle), closeStatements(&s.dropped))
 	}
 	return nil
 }

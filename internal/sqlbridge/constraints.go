@@ -19,12 +19,12 @@ import (
 // Migration tools turn foreign keys off in one call, and drop a table in the next. If that
 // met another connection, the drop would cascade. So a view of the pool gives each connection
 // that it borrows the values that its own calls have set, and restores the connection afterwards.
-// A statement's text says only which switch to ask about. Every value comes from the server.
+// A statement's text says only which setting to ask about. Every value comes from the server.
 
-// A constraintSwitch is a session setting that turns constraints or triggers on or off.
-type constraintSwitch struct{ name, read, set string }
+// A constraintSetting is a session setting that turns constraints or triggers on or off.
+type constraintSetting struct{ name, read, set string }
 
-var constraintSwitches = [...]constraintSwitch{
+var constraintSettings = [...]constraintSetting{
 	{"foreign_keys", "PRAGMA ", "PRAGMA "}, // SQLite
 	{"legacy_alter_table", "PRAGMA ", "PRAGMA "},
 	{"recursive_triggers", "PRAGMA ", "PRAGMA "},
@@ -35,56 +35,51 @@ var constraintSwitches = [...]constraintSwitch{
 }
 
 type (
-	switchValues [len(constraintSwitches)]string // "" where there is none
-	switchSet    [len(constraintSwitches)]bool
+	settingValues [len(constraintSettings)]string // "" where there is none
+	settingSet    [len(constraintSettings)]bool
 )
 
 // restoreTimeout bounds the statements that follow a loan.
 const restoreTimeout = 2 * time.Second
 
-// viewSwitches holds, for each tenant of a view, the switches that its calls have left
+// viewSettings holds, for each tenant of a view, the settings that its calls have left
 // different from their connection's own. Any goroutine may use it.
-type viewSwitches[K comparable] struct {
+type viewSettings[K comparable] struct {
 	tenants atomic.Int64 // len(values), so that most calls need no lock
 	mu      sync.Mutex
-	values  map[viewTenant[K]]switchValues
+	values  map[viewTenant[K]]settingValues
 }
 
-type viewTenant[K comparable] struct {
-	key    K
-	target string
-}
-
-func (v *viewSwitches[K]) get(tenant viewTenant[K]) switchValues {
+func (v *viewSettings[K]) get(tenant viewTenant[K]) settingValues {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	return v.values[tenant]
 }
 
-func (v *viewSwitches[K]) set(tenant viewTenant[K], which int, value string) {
+func (v *viewSettings[K]) set(tenant viewTenant[K], which int, value string) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.values == nil {
-		v.values = make(map[viewTenant[K]]switchValues)
+		v.values = make(map[viewTenant[K]]settingValues)
 	}
 	values := v.values[tenant]
 	values[which] = value
 	v.values[tenant] = values
-	if values == (switchValues{}) {
+	if values == (settingValues{}) {
 		delete(v.values, tenant)
 	}
 	v.tenants.Store(int64(len(v.values)))
 }
 
-// loanSwitches are the switches that are followed during one loan. The Conn's lock guards them.
-type loanSwitches struct {
-	own    switchValues // what the connection had
-	given  switchValues // what the borrower began with
+// loanSettings are the settings that are followed during one loan. The Conn's lock guards them.
+type loanSettings struct {
+	own    settingValues // what the connection had
+	given  settingValues // what the borrower began with
 	record func(which int, value string)
 }
 
 // apply gives s the values that the view has for tenant.
-func (v *viewSwitches[K]) apply(ctx context.Context, s *session, tenant viewTenant[K]) error {
+func (v *viewSettings[K]) apply(ctx context.Context, l *loan, tenant viewTenant[K]) error {
 	if v.tenants.Load() == 0 {
 		return nil
 	}
@@ -92,67 +87,68 @@ func (v *viewSwitches[K]) apply(ctx context.Context, s *session, tenant viewTena
 		if value == "" {
 			continue
 		}
-		if err := v.follow(ctx, s, tenant, which, value); err != nil {
+		if err := v.follow(ctx, l, tenant, which, value); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// followMentioned precedes a statement that is all of its loan.
-func (v *viewSwitches[K]) followMentioned(ctx context.Context, s *session, tenant viewTenant[K], query string, lone func() bool) error {
+// followMentioned has the settings that query names read back when the loan ends. It does
+// nothing on a Conn or in a transaction, whose settings are their own.
+func (v *viewSettings[K]) followMentioned(ctx context.Context, l *loan, tenant viewTenant[K], query string, isWholeLoan wholeLoanCheck) error {
 	if !strings.Contains(query, "_") || !sqltext.Mentions(query, "set ", "set\t", "set\n", "set@", "set/", "pragma") {
 		return nil
 	}
-	for which, sw := range constraintSwitches {
-		if !sqltext.Mentions(query, sw.name) || !lone() {
+	for which, setting := range constraintSettings {
+		if !sqltext.Mentions(query, setting.name) || !isWholeLoan() {
 			continue
 		}
-		if err := v.follow(ctx, s, tenant, which, ""); err != nil {
+		if err := v.follow(ctx, l, tenant, which, ""); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// follow has a switch read back at the end of the loan, and first sets it to value unless that is empty.
-func (v *viewSwitches[K]) follow(ctx context.Context, s *session, tenant viewTenant[K], which int, value string) error {
-	return s.call(func() error {
-		c := s.Conn
-		if c.notAsked[which] || s.switches != nil && s.switches.own[which] != "" {
+// follow has a setting read back at the end of the loan, and first sets it to value unless that is empty.
+func (v *viewSettings[K]) follow(ctx context.Context, l *loan, tenant viewTenant[K], which int, value string) error {
+	return l.call(func() error {
+		c := l.Conn
+		if c.unknownSettings[which] || l.settings != nil && l.settings.own[which] != "" {
 			return nil
 		}
 		ctx, b := c.bind(ctx)
 		defer b.release()
-		own, err := s.readSwitch(ctx, which)
+		own, err := l.readSetting(ctx, which)
 		if err != nil && value == "" && ctx.Err() == nil && !errors.Is(err, driver.ErrBadConn) {
-			c.notAsked[which] = true // the name belongs to another kind of server
+			c.unknownSettings[which] = true // the name belongs to another kind of server
 			return nil
 		}
 		if err != nil {
 			return err
 		}
-		if s.switches == nil {
-			s.switches = &loanSwitches{record: func(which int, value string) { v.set(tenant, which, value) }}
+		if l.settings == nil {
+			l.settings = &loanSettings{record: func(which int, value string) { v.set(tenant, which, value) }}
 		}
-		s.switches.own[which], s.switches.given[which] = own, own
+		l.settings.own[which], l.settings.given[which] = own, own
 		if value == "" || value == own {
 			return nil
 		}
-		s.switches.given[which] = value
-		return s.setSwitch(ctx, which, value)
+		l.settings.given[which] = value
+		return l.writeSetting(ctx, which, value)
 	})
 }
 
-// restoreSwitches ends a loan. It tells the view what the borrower has changed, and gives the
+// restoreSettings ends a loan. It tells the view what the borrower has changed, and gives the
 // connection its own values back. The Conn must be locked.
-func (s *session) restoreSwitches() {
-	c, followed := s.Conn, s.switches
+func (l *loan) restoreSettings() {
+	c, followed := l.Conn, l.settings
 	if followed == nil {
 		return
 	}
 	if c.rows.Len() > 0 || c.txs.Len() > 0 || c.cancelled || c.verdict == lend.Dead {
-		c.judge(lend.Unfit)
+		c.worsenVerdict(lend.Unfit)
 		return
 	}
 	ctx, cancel := context.WithTimeout(c.life, restoreTimeout)
@@ -161,7 +157,7 @@ func (s *session) restoreSwitches() {
 		if own == "" {
 			continue
 		}
-		value, err := s.readSwitch(ctx, which)
+		value, err := l.readSetting(ctx, which)
 		switch {
 		case err != nil, value == followed.given[which]:
 		case value == own:
@@ -170,19 +166,19 @@ func (s *session) restoreSwitches() {
 			followed.record(which, value)
 		}
 		if err == nil && value != own {
-			err = s.setSwitch(ctx, which, own)
+			err = l.writeSetting(ctx, which, own)
 		}
 		if err != nil {
-			c.judge(lend.Unfit)
+			c.worsenVerdict(lend.Unfit)
 			return
 		}
 	}
 }
 
-func (s *session) readSwitch(ctx context.Context, which int) (string, error) {
-	sw := constraintSwitches[which]
-	rows, st, err := forRows.run(ctx, s, sw.read+sw.name, arguments{}, nil)
-	defer s.Conn.finish(st, binding{})
+func (l *loan) readSetting(ctx context.Context, which int) (string, error) {
+	setting := constraintSettings[which]
+	rows, st, err := forRows.run(ctx, l, setting.read+setting.name, arguments{}, nil)
+	defer l.Conn.finish(st, binding{})
 	if err != nil {
 		return "", err
 	}
@@ -194,14 +190,14 @@ func (s *session) readSwitch(ctx context.Context, which int) (string, error) {
 	}
 	isWord := !slices.ContainsFunc([]rune(value), func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) })
 	if err == nil && !isWord {
-		err = fmt.Errorf("connectionpool: the server gives %q for %s", value, sw.name)
+		err = fmt.Errorf("connectionpool: the server gives %q for %s", value, setting.name)
 	}
 	return value, errors.Join(err, rows.Close())
 }
 
-func (s *session) setSwitch(ctx context.Context, which int, value string) error {
-	sw := constraintSwitches[which]
-	_, st, err := forResult.run(ctx, s, sw.set+sw.name+" = "+value, arguments{}, nil)
-	s.Conn.finish(st, binding{})
+func (l *loan) writeSetting(ctx context.Context, which int, value string) error {
+	setting := constraintSettings[which]
+	_, st, err := forResult.run(ctx, l, setting.set+setting.name+" = "+value, arguments{}, nil)
+	l.Conn.finish(st, binding{})
 	return err
 }

@@ -5,45 +5,45 @@ import (
 	"database/sql/driver"
 )
 
-// A Direct is a session for code that calls the driver in its own way, and not
+// A DirectLoan is a loan for code that calls the driver in its own way, and not
 // through database/sql. It must not be copied once it has started.
-type Direct struct {
-	session session
-	swept   bool
+type DirectLoan struct {
+	loan          loan
+	droppedClosed bool
 }
 
 // Start borrows a connection for d.
-func (b *Bridge[K]) Start(ctx context.Context, key K, d *Direct) error {
-	return b.start(ctx, key, &d.session, false)
+func (b *Bridge[K]) Start(ctx context.Context, key K, d *DirectLoan) error {
+	return b.start(ctx, key, &d.loan, false)
 }
 
 // Keeper returns the keeper of the connection, which may be nil. It may be used only in a Call.
-func (d *Direct) Keeper() Keeper { return d.session.Conn.traits.Keeper }
+func (d *DirectLoan) Keeper() Keeper { return d.loan.Conn.traits.Keeper }
 
-// Call runs f, which may use the connection, unless the session has ended or the
+// Call runs f, which may use the connection, unless the loan has ended or the
 // connection was taken back. The error then says why.
-func (d *Direct) Call(f func() error) error {
-	return d.session.call(func() error {
-		if c := d.session.Conn; c.statements.idle.Len() > 0 && !d.swept {
-			d.swept = true
+func (d *DirectLoan) Call(f func() error) error {
+	return d.loan.call(func() error {
+		if c := d.loan.Conn; c.statements.idle.Len() > 0 && !d.droppedClosed {
+			d.droppedClosed = true
 			c.dropClosedStatements()
 		}
 		return f()
 	})
 }
 
-// Note is for a Call's function. It records what a statement's error says of the connection.
-func (d *Direct) Note(ctx context.Context, err error) { _ = d.session.Conn.noteError(ctx, "", err) }
+// Note records what a statement's error says of the connection. It may be used only in a Call.
+func (d *DirectLoan) Note(ctx context.Context, err error) { _ = d.loan.Conn.noteError(ctx, "", err) }
 
-// Expose is for a Call's function. It says that the connection will be used outside calls.
-func (d *Direct) Expose() driver.Conn { return d.session.expose() }
+// Expose says that the connection will be used outside calls. It may be used only in a Call.
+func (d *DirectLoan) Expose() driver.Conn { return d.loan.expose() }
 
-// End gives the connection back, unless that has been done. failed says that the
-// user's function has returned an error.
-func (d *Direct) End(failed error) {
-	d.session.noteCallback(failed)
-	d.session.end()
+// End gives the connection back, unless that has been done. failed is the error of the
+// user's function, or nil.
+func (d *DirectLoan) End(failed error) {
+	d.loan.noteCallbackError(failed)
+	d.loan.end()
 }
 
-// Cut has the connection closed, unless it has been given back. Calls then get cause.
-func (d *Direct) Cut(cause error) { d.session.cut(cause) }
+// Abort has the connection closed, unless it has been given back. Calls then get cause.
+func (d *DirectLoan) Abort(cause error) { d.loan.abort(cause) }

@@ -5,18 +5,15 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
-	"fmt"
-	"reflect"
-
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
-// A call carries a key through the shared front to its handle, as a context.
+// A call is a caller's context with its key added. That is how the key gets through
+// database/sql to a handle of the shared front.
 type call[K comparable] struct {
 	context.Context
-	key     K
-	reached bool     // a handle has seen it
-	session *session // which that handle started
+	key          K
+	seenByHandle bool  // so an error is the pool's or the driver's, and not the front's own
+	loan         *loan // the one that the handle started, or nil
 }
 
 type callKey struct{}
@@ -28,14 +25,14 @@ func (c *call[K]) Value(key any) any {
 	return c.Context.Value(key)
 }
 
-// acquire returns a Conn of front whose session has started.
+// acquire returns a Conn of front whose loan has started.
 func (c *call[K]) acquire(front *sql.DB) (*sql.Conn, error) {
 	conn, err := front.Conn(c)
 	if err != nil {
 		return nil, err
 	}
 	if err := conn.Raw(func(h any) error {
-		_, err := h.(*handle[K]).hold(c)
+		_, err := h.(*handle[K]).startLongLoan(c)
 		return err
 	}); err != nil {
 		_ = conn.Close()
@@ -51,15 +48,17 @@ type connector[K comparable] struct {
 	key   *K
 	keyOf func(context.Context) (K, error)
 
-	switches  *viewSwitches[K] // of a DB or a DBFunc; else nil
+	settings  *viewSettings[K] // of a DB or a DBFunc; else nil
 	migration *migration       // of WithDB; else nil
 }
+
+func (c connector[K]) isView() bool { return c.settings != nil }
 
 // Connect borrows nothing: database/sql may call it with no caller behind it,
 // and keep the result idle.
 func (c connector[K]) Connect(ctx context.Context) (driver.Conn, error) {
-	// Only a limit on open connections makes database/sql connect for nobody, so the shared front never does.
-	if c.switches != nil && calledBy("(*DB).openNewConnection") {
+	// Under SetMaxOpenConns, database/sql may connect in the background. Its context is then no caller's.
+	if c.isView() && calledBy("(*DB).openNewConnection") {
 		return &handle[K]{connector: c}, nil
 	}
 	return &handle[K]{connector: c, takenWith: ctx}, nil
@@ -73,159 +72,94 @@ func (noDriver) Open(string) (driver.Conn, error) {
 	return nil, errors.New("connectionpool: connections come from the pool, not from a data source name")
 }
 
-// A handle is what database/sql takes for a connection. It has a session only from its first
+// A handle is what database/sql takes for a connection. It has a loan only from its first
 // use until database/sql puts it back, except in a migration. database/sql's locks guard it.
 type handle[K comparable] struct {
 	connector[K]
 	// takenWith is the context with which database/sql took it for its present user, or nil.
 	// For a sql.Conn that is the only sign of whose it is.
-	takenWith context.Context
-	session   *session
-	tenant    viewTenant[K] // of the session, in a view
-	held      bool          // the session is known to be a Conn's or a Tx's, and not one statement's
+	takenWith       context.Context
+	loan            *loan
+	tenant          viewTenant[K] // of the loan, in a view
+	spansStatements bool          // the loan is known to be a Conn's or a Tx's, and not one statement's
 }
 
-var errOtherTenant = errors.New("connectionpool: the call names another tenant or target than that of its Tx or Conn")
-
-// use starts h's session if it has none, and returns the caller's own context.
-func (h *handle[K]) use(ctx context.Context) (context.Context, error) {
-	if h.session != nil {
+// startLoan starts h's loan if it has none, and returns the caller's own context.
+func (h *handle[K]) startLoan(ctx context.Context) (context.Context, error) {
+	if h.loan != nil {
 		return ctx, h.checkTenant(ctx)
 	}
-	s := new(session)
+	l := new(loan)
 	var err error
 	switch {
 	case h.migration != nil:
-		if err = h.bridge.start(h.migration.context(ctx), *h.key, s, true); err == nil {
-			err = h.migration.adopt(s)
+		if err = h.bridge.start(h.migration.context(ctx), *h.key, l, true); err == nil {
+			err = h.migration.adopt(l)
 		}
-	case h.switches != nil:
-		err = h.startForView(ctx, s)
+	case h.isView():
+		err = h.startForView(ctx, l)
 	default:
 		c := ctx.Value(callKey{}).(*call[K])
 		ctx = c.Context
-		err = h.bridge.start(ctx, c.key, s, false)
-		c.reached, c.session = true, s
+		err = h.bridge.start(ctx, c.key, l, false)
+		c.seenByHandle, c.loan = true, l
 	}
 	if err == nil {
-		h.session, h.held = s, false
+		h.loan, h.spansStatements = l, false
 	}
 	return ctx, err
 }
 
-func (h *handle[K]) startForView(ctx context.Context, s *session) error {
-	borrowing, err := h.findTenant(ctx)
-	if err == nil {
-		err = h.bridge.start(borrowing, h.tenant.key, s, false)
-	}
-	if err != nil {
-		return err
-	}
-	if err := h.switches.apply(ctx, s, h.tenant); err != nil {
-		s.discard()
-		return err
-	}
-	return nil
-}
-
-// findTenant sets h.tenant for the first call of a loan, and returns the context to borrow with.
-// The context that took h goes before the call's own, which differs from it on a sql.Conn.
-func (h *handle[K]) findTenant(ctx context.Context) (_ context.Context, err error) {
-	owner := ctx
-	if h.takenWith != nil {
-		owner = h.takenWith
-	}
-	if h.keyOf == nil {
-		h.tenant.key = *h.key
-	} else {
-		h.tenant.key, err = h.keyOf(owner)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("connectionpool: finding the call's tenant: %w", err)
-	}
-	h.tenant.target = lend.TargetIn(owner)
-	if sameContext(owner, ctx) {
-		return ctx, nil
-	}
-	if err := h.checkTenant(ctx); err != nil {
-		return nil, err
-	}
-	return lend.WithTarget(withValues{ctx, owner}, h.tenant.target), nil
-}
-
-// sameContext is a == b, for contexts of any type. Some cannot be compared.
-func sameContext(a, b context.Context) bool {
-	kind := reflect.TypeOf(a).Kind()
-	return (kind == reflect.Pointer || a == context.Background()) && a == b
-}
-
-// checkTenant refuses a call on a view's Tx or Conn whose context names another tenant or target.
-func (h *handle[K]) checkTenant(ctx context.Context) error {
-	if h.switches == nil {
-		return nil
-	}
-	if target := lend.TargetIn(ctx); target != "" && target != h.tenant.target {
-		return errOtherTenant
-	}
-	if h.keyOf == nil {
-		return nil
-	}
-	if key, err := h.keyOf(ctx); err == nil && key != h.tenant.key {
-		return errOtherTenant
-	}
-	return nil
-}
-
-// hold is use, for a call that only a Conn or a Tx makes, or that ends the loan.
-func (h *handle[K]) hold(ctx context.Context) (context.Context, error) {
-	ctx, err := h.use(ctx)
-	h.held = true
+// startLongLoan is startLoan, for a call that shows that the loan is not just one statement's.
+func (h *handle[K]) startLongLoan(ctx context.Context) (context.Context, error) {
+	ctx, err := h.startLoan(ctx)
+	h.spansStatements = true
 	return ctx, err
 }
 
-// lone returns what says whether the next statement is all of its loan, or nil if it is not.
-func (h *handle[K]) lone() func() bool {
-	defer func() { h.held = true }()
+// checkForNextStatement returns nil if the connection stays borrowed after the next statement.
+func (h *handle[K]) checkForNextStatement() wholeLoanCheck {
 	switch {
-	case h.held || h.keeps():
+	case h.spansStatements || h.keepsLoan():
 		return nil
-	case h.switches == nil:
-		return always
+	case !h.isView():
+		return always // the shared front's Conns and transactions have set spansStatements already
 	}
 	return notOnConn
 }
 
-func (h *handle[K]) keeps() bool { return h.migration != nil }
+func (h *handle[K]) keepsLoan() bool { return h.migration != nil }
 
-// IsValid is how database/sql says that it is done with h.
+// IsValid ends the loan. database/sql calls it after every use of a connection.
 func (h *handle[K]) IsValid() bool {
 	h.takenWith = nil
-	if h.session == nil {
+	if h.loan == nil {
 		return true
 	}
-	if h.keeps() {
-		return h.session.valid()
+	if h.keepsLoan() {
+		return h.loan.checkReusable()
 	}
-	h.session.end()
-	h.session = nil
+	h.loan.end()
+	h.loan = nil
 	return true
 }
 
-// Close meets a session only if database/sql has found the connection bad, or in a migration.
+// Close finds a loan still open only if database/sql has judged the connection bad, or in a
+// migration. In both cases the connection is closed.
 func (h *handle[K]) Close() error {
-	if h.session != nil {
-		h.session.condemned.Store(true)
-		h.session.end()
-		h.session = nil
+	if h.loan != nil {
+		h.loan.mustClose.Store(true)
+		h.loan.end()
+		h.loan = nil
 	}
 	return nil
 }
 
-// ResetSession is how database/sql says that it has taken h for a caller. Without it,
-// database/sql would also drop the connection of every cancelled transaction.
+// ResetSession notes whose h now is. database/sql calls it before it reuses a connection.
+// Without this method it would also drop the connection of every cancelled transaction.
 func (h *handle[K]) ResetSession(ctx context.Context) error {
 	h.takenWith = ctx
-	if h.session != nil && h.session.resume(ctx) != nil {
+	if h.loan != nil && h.loan.resume(ctx) != nil {
 		return driver.ErrBadConn
 	}
 	return nil
@@ -243,49 +177,50 @@ func (h *handle[K]) QueryContext(ctx context.Context, query string, args []drive
 	return h.query(ctx, query, args, nil)
 }
 
-// beforeStatement is use, for a statement. It also returns what lone does.
-func (h *handle[K]) beforeStatement(ctx context.Context, query string) (_ context.Context, lone func() bool, err error) {
-	ctx, err = h.use(ctx)
+// beforeStatement starts the loan if need be, and returns the statement's context and its wholeLoanCheck.
+func (h *handle[K]) beforeStatement(ctx context.Context, query string) (_ context.Context, isWholeLoan wholeLoanCheck, err error) {
+	ctx, err = h.startLoan(ctx)
 	if err != nil {
 		return ctx, nil, err
 	}
-	lone = h.lone()
-	if lone != nil && h.switches != nil {
-		err = h.switches.followMentioned(ctx, h.session, h.tenant, query, lone)
+	isWholeLoan = h.checkForNextStatement()
+	h.spansStatements = true // if another statement follows in this loan, it is on a Conn
+	if isWholeLoan != nil && h.isView() {
+		err = h.settings.followMentioned(ctx, h.loan, h.tenant, query, isWholeLoan)
 	}
-	return ctx, lone, err
+	return ctx, isWholeLoan, err
 }
 
 func (h *handle[K]) exec(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Result, error) {
-	ctx, lone, err := h.beforeStatement(ctx, query)
+	ctx, isWholeLoan, err := h.beforeStatement(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	return h.session.exec(ctx, query, arguments{named: args}, p, lone)
+	return h.loan.exec(ctx, query, arguments{named: args}, p, isWholeLoan)
 }
 
 func (h *handle[K]) query(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Rows, error) {
-	ctx, lone, err := h.beforeStatement(ctx, query)
+	ctx, isWholeLoan, err := h.beforeStatement(ctx, query)
 	if err != nil {
 		return nil, err
 	}
-	return h.session.query(ctx, query, arguments{named: args}, p, lone)
+	return h.loan.query(ctx, query, arguments{named: args}, p, isWholeLoan)
 }
 
 func (h *handle[K]) Ping(ctx context.Context) error {
-	ctx, err := h.hold(ctx)
+	ctx, err := h.startLongLoan(ctx)
 	if err != nil {
 		return err
 	}
-	return h.session.ping(ctx)
+	return h.loan.ping(ctx)
 }
 
 func (h *handle[K]) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
-	ctx, err := h.hold(ctx)
+	ctx, err := h.startLongLoan(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return h.session.begin(ctx, opts)
+	return h.loan.begin(ctx, opts)
 }
 
 func (h *handle[K]) Begin() (driver.Tx, error) {
@@ -293,17 +228,17 @@ func (h *handle[K]) Begin() (driver.Tx, error) {
 }
 
 func (h *handle[K]) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	st := &stmt[K]{handle: h, query: query, pin: pin{born: ticks.Add(1)}}
-	if h.keyOf != nil && h.session == nil {
+	st := &stmt[K]{handle: h, query: query, pin: pin{madeAt: statementClock.Add(1)}}
+	if h.keyOf != nil && h.loan == nil {
 		return st, nil // which tenant it is for is known only when it runs
 	}
-	ctx, err := h.use(ctx)
+	ctx, err := h.startLoan(ctx)
 	if err != nil {
 		return nil, err
 	}
 	// A DB prepares on its way to running one statement, and a Conn does not.
-	h.held = h.held || !notOnConn()
-	if err := h.session.prepare(ctx, query, &st.pin); err != nil {
+	h.spansStatements = h.spansStatements || !notOnConn()
+	if err := h.loan.prepare(ctx, query, &st.pin); err != nil {
 		return nil, err
 	}
 	return st, nil
@@ -315,8 +250,8 @@ func (h *handle[K]) Prepare(query string) (driver.Stmt, error) {
 
 // Unwrap returns the driver's own connection, or nil if there is none to be had.
 func (h *handle[K]) Unwrap() driver.Conn {
-	if _, err := h.hold(context.Background()); err != nil {
+	if _, err := h.startLongLoan(context.Background()); err != nil {
 		return nil
 	}
-	return h.session.unwrap()
+	return h.loan.unwrap()
 }

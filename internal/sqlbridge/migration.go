@@ -6,14 +6,14 @@ import (
 	"sync"
 )
 
-// A migration is one call of WithDB. Its handles keep their sessions, and it ends them all.
+// A migration is one call of WithDB. Its handles keep their loans, and it ends them all.
 // Any goroutine may use it.
 type migration struct {
 	ctx context.Context
 
-	mu       sync.Mutex
-	sessions []*session
-	cause    error // why it can have no more
+	mu    sync.Mutex
+	loans []*loan
+	cause error // why it has ended, or nil
 }
 
 // context adds the values of WithDB's context to ctx, since tools often pass none.
@@ -30,41 +30,41 @@ type withValues struct {
 	more context.Context
 }
 
-func (c withValues) Value(key any) any {
-	if value := c.Context.Value(key); value != nil {
+func (w withValues) Value(key any) any {
+	if value := w.Context.Value(key); value != nil {
 		return value
 	}
-	return c.more.Value(key)
+	return w.more.Value(key)
 }
 
-// adopt makes s one of those that cutAll ends.
-func (m *migration) adopt(s *session) error {
+// adopt makes s one of those that abortAll ends.
+func (m *migration) adopt(l *loan) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.cause != nil {
-		s.end()
+		l.end()
 		return m.cause
 	}
-	m.sessions = append(slices.DeleteFunc(m.sessions, func(old *session) bool {
+	m.loans = append(slices.DeleteFunc(m.loans, func(old *loan) bool {
 		select {
 		case <-old.Conn.closed:
 			return true
 		default:
 			return false
 		}
-	}), s)
+	}), l)
 	return nil
 }
 
-// cutAll has m's connections closed, and returns their sessions.
-func (m *migration) cutAll(cause error) []*session {
+// abortAll has m's connections closed, and returns their loans.
+func (m *migration) abortAll(cause error) []*loan {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.cause == nil {
 		m.cause = cause
 	}
-	for _, s := range m.sessions {
-		s.cut(m.cause)
+	for _, l := range m.loans {
+		l.abort(m.cause)
 	}
-	return m.sessions
+	return m.loans
 }

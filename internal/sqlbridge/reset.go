@@ -10,46 +10,46 @@ import (
 	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
-// ready prepares the connection for this borrower, or ends the session. An error
-// that matches driver.ErrBadConn means that another connection may do.
-func (s *session) ready(ctx context.Context) (err error) {
-	c := s.Conn
-	needsPrime := false
-	err = s.call(func() error {
+// makeReady prepares the connection for this borrower. If that fails it ends the loan, and an
+// error that matches driver.ErrBadConn means that another connection may do.
+func (l *loan) makeReady(ctx context.Context) (err error) {
+	c := l.Conn
+	needsPreparing := false
+	err = l.call(func() error {
 		if c.traits.StartLoan != nil {
-			c.traits.StartLoan(s.Scope)
+			c.traits.StartLoan(l.Scope)
 		}
 		if c.traits.Keeper == nil {
 			return nil
 		}
-		needsPrime = c.traits.Keeper.NeedsPrime()
-		return s.resumeLocked(ctx)
+		needsPreparing = c.traits.Keeper.NeedsPreparing()
+		return l.resumeLocked(ctx)
 	})
 	if _, resets := c.raw.(driver.SessionResetter); err == nil && resets && c.used && c.traits.Keeper == nil {
-		err = s.aside(ctx, s.resumeLocked)
-	} else if err == nil && needsPrime {
-		err = s.aside(ctx, s.prime)
+		err = l.callInBackground(ctx, l.resumeLocked)
+	} else if err == nil && needsPreparing {
+		err = l.callInBackground(ctx, l.prepareSession)
 	}
 
-	if errors.Is(err, lend.ErrHook) && !s.ended.Swap(true) {
-		s.giveBack(lend.Unfit, err)
+	if errors.Is(err, lend.ErrHook) && !l.ended.Swap(true) {
+		l.giveBack(lend.Unfit, err)
 	} else if err != nil {
-		s.end()
+		l.end()
 	}
 	return err
 }
 
 // resume does what plain sql.DB does before it reuses a connection.
-func (s *session) resume(ctx context.Context) error {
-	return s.call(func() error {
-		ctx, b := s.Conn.bind(ctx)
+func (l *loan) resume(ctx context.Context) error {
+	return l.call(func() error {
+		ctx, b := l.Conn.bind(ctx)
 		defer b.release()
-		return s.resumeLocked(ctx)
+		return l.resumeLocked(ctx)
 	})
 }
 
-func (s *session) resumeLocked(ctx context.Context) (err error) {
-	c := s.Conn
+func (l *loan) resumeLocked(ctx context.Context) (err error) {
+	c := l.Conn
 	if c.traits.Keeper != nil {
 		err = c.traits.Keeper.Resume(ctx)
 	} else if raw, ok := c.raw.(driver.SessionResetter); ok {
@@ -61,13 +61,13 @@ func (s *session) resumeLocked(ctx context.Context) (err error) {
 	return nil
 }
 
-// valid asks what plain sql.DB asks after it has used a connection. Like a plain driver, it
-// gives up a session that has met the end of a context.
-func (s *session) valid() bool {
-	return !s.condemned.Load() && s.call(func() error {
-		c := s.Conn
+// checkReusable reports whether a migration may keep its connection for another call. Like a
+// plain driver, it gives up a session that has met the end of a context.
+func (l *loan) checkReusable() bool {
+	return !l.mustClose.Load() && l.call(func() error {
+		c := l.Conn
 		if keeper := c.traits.Keeper; keeper != nil {
-			if condition := keeper.Condition(); condition == Lost || condition == Recovering {
+			if condition := keeper.EndLoan(); condition == Lost || condition == Recovering {
 				return driver.ErrBadConn
 			}
 		}
@@ -78,11 +78,11 @@ func (s *session) valid() bool {
 	}) == nil
 }
 
-func (s *session) prime(ctx context.Context) error {
-	c := s.Conn
-	reinterpreted, err := c.traits.Keeper.Prime(ctx)
+func (l *loan) prepareSession(ctx context.Context) error {
+	c := l.Conn
+	reinterpreted, err := c.traits.Keeper.PrepareSession(ctx)
 	if reinterpreted {
-		c.statements.era++
+		c.statements.generation++
 	}
 	switch {
 	case err == nil:
@@ -93,15 +93,15 @@ func (s *session) prime(ctx context.Context) error {
 	return c.noteError(ctx, "", driver.ErrBadConn)
 }
 
-// aside calls f on another goroutine. To the caller this is still the wait for a
-// connection, which must end on time even if the driver hangs.
-func (s *session) aside(ctx context.Context, f func(context.Context) error) (err error) {
-	c := s.Conn
+// callInBackground calls f on another goroutine, and discards the connection if f takes too long.
+// To the caller this is still the wait for a connection, which must end on time even if the driver hangs.
+func (l *loan) callInBackground(ctx context.Context, f func(context.Context) error) (err error) {
+	c := l.Conn
 	done := make(chan error, 1)
 	go func() {
 		ctx, b := c.bind(ctx)
 		defer b.release()
-		done <- s.call(func() error { return f(ctx) })
+		done <- l.call(func() error { return f(ctx) })
 	}()
 	timeout := time.NewTimer(c.opts.ResetTimeout)
 	defer timeout.Stop()
@@ -111,10 +111,10 @@ func (s *session) aside(ctx context.Context, f func(context.Context) error) (err
 	case <-ctx.Done():
 		err = ctx.Err()
 	case <-c.life.Done():
-		err = s.cutError()
+		err = l.takenBackError()
 	case <-timeout.C:
 		err = fmt.Errorf("connectionpool: %w: the driver's session reset hangs", c.opts.ErrResetTimeout)
 	}
-	s.discard()
+	l.discard()
 	return err
 }

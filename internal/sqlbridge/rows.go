@@ -15,29 +15,29 @@ import (
 // rows guards a driver's rows. It has every optional method, and where the
 // driver lacks one it answers as database/sql would have assumed.
 type rows struct {
-	session   *session
-	raw       driver.Rows
-	ctx       context.Context
-	binding   binding
-	watch     watch
-	lone      bool // the statement is all of the loan, and may have begun a transaction
-	query     string
-	statement *prepared // or nil
-	columns   []string
-	bytes     []byte
-	link      list.Link[rows]
+	loan        *loan
+	raw         driver.Rows
+	ctx         context.Context
+	binding     binding
+	deadline    contextWatch
+	mustCheckTx bool // the statement is all of the loan, and may have begun a transaction
+	query       string
+	statement   *prepared // or nil
+	columns     []string
+	bytes       []byte
+	link        list.Link[rows]
 }
 
 func (r *rows) open() driver.Rows {
 	r.link.Item = r
-	r.session.Conn.rows.PushBack(&r.link)
+	r.loan.Conn.rows.PushBack(&r.link)
 	r.columns = r.raw.Columns()
 	return withColumnScanner(r)
 }
 
 // call runs f on the driver's rows, if they are still open.
 func (r *rows) call(f func() error) error {
-	return r.session.call(func() error {
+	return r.loan.call(func() error {
 		if !r.link.Linked() {
 			return sql.ErrTxDone
 		}
@@ -50,7 +50,7 @@ func (r *rows) note(err error) error {
 	if err == io.EOF { //nolint:errorlint // drivers must return it bare
 		return err
 	}
-	c := r.session.Conn
+	c := r.loan.Conn
 	if err != nil && c.traits.Explain != nil {
 		err = c.traits.Explain(err)
 	}
@@ -81,19 +81,19 @@ func (r *rows) Next(dest []driver.Value) error {
 func (r *rows) Close() error { return r.call(r.close) }
 
 func (r *rows) close() error {
-	c := r.session.Conn
+	c := r.loan.Conn
 	r.link.Remove()
 	err := r.note(r.closeRaw())
-	if err == nil && r.lone && c.traits.Keeper.InTx(r.ctx) {
-		err = ErrLoneBegin
+	if err == nil && r.mustCheckTx && c.traits.Keeper.CheckTx(r.ctx) {
+		err = ErrLeavesTxOpen
 	}
-	r.watch.stop()
+	r.deadline.stop()
 	c.finish(r.statement, r.binding)
 	return err
 }
 
 func (r *rows) closeRaw() (err error) {
-	for more := r.session.Conn.traits.DrainRows; more; {
+	for more := r.loan.Conn.traits.DrainRows; more; {
 		dest := make([]driver.Value, len(r.raw.Columns()))
 		for err == nil {
 			err = r.raw.Next(dest)
@@ -110,7 +110,7 @@ func (r *rows) closeRaw() (err error) {
 }
 
 func (r *rows) HasNextResultSet() (has bool) {
-	ask(r, func(raw driver.RowsNextResultSet) { has = raw.HasNextResultSet() })
+	ifSupported(r, func(raw driver.RowsNextResultSet) { has = raw.HasNextResultSet() })
 	return has
 }
 
@@ -128,9 +128,9 @@ func (r *rows) NextResultSet() error {
 	})
 }
 
-// ask calls f if the driver's rows have the optional interface I. It has no
+// ifSupported calls f if the driver's rows have the optional interface I. It has no
 // error to return: if the rows were cut short, Next or Close says so.
-func ask[I driver.Rows](r *rows, f func(I)) {
+func ifSupported[I driver.Rows](r *rows, f func(I)) {
 	if raw, ok := r.raw.(I); ok {
 		_ = r.call(func() error {
 			f(raw)
@@ -141,26 +141,26 @@ func ask[I driver.Rows](r *rows, f func(I)) {
 
 func (r *rows) ColumnTypeScanType(i int) reflect.Type {
 	t := reflect.TypeFor[any]()
-	ask(r, func(raw driver.RowsColumnTypeScanType) { t = raw.ColumnTypeScanType(i) })
+	ifSupported(r, func(raw driver.RowsColumnTypeScanType) { t = raw.ColumnTypeScanType(i) })
 	return t
 }
 
 func (r *rows) ColumnTypeDatabaseTypeName(i int) (name string) {
-	ask(r, func(raw driver.RowsColumnTypeDatabaseTypeName) { name = raw.ColumnTypeDatabaseTypeName(i) })
+	ifSupported(r, func(raw driver.RowsColumnTypeDatabaseTypeName) { name = raw.ColumnTypeDatabaseTypeName(i) })
 	return name
 }
 
 func (r *rows) ColumnTypeLength(i int) (length int64, ok bool) {
-	ask(r, func(raw driver.RowsColumnTypeLength) { length, ok = raw.ColumnTypeLength(i) })
+	ifSupported(r, func(raw driver.RowsColumnTypeLength) { length, ok = raw.ColumnTypeLength(i) })
 	return length, ok
 }
 
 func (r *rows) ColumnTypeNullable(i int) (nullable, ok bool) {
-	ask(r, func(raw driver.RowsColumnTypeNullable) { nullable, ok = raw.ColumnTypeNullable(i) })
+	ifSupported(r, func(raw driver.RowsColumnTypeNullable) { nullable, ok = raw.ColumnTypeNullable(i) })
 	return nullable, ok
 }
 
 func (r *rows) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool) {
-	ask(r, func(raw driver.RowsColumnTypePrecisionScale) { precision, scale, ok = raw.ColumnTypePrecisionScale(i) })
+	ifSupported(r, func(raw driver.RowsColumnTypePrecisionScale) { precision, scale, ok = raw.ColumnTypePrecisionScale(i) })
 	return precision, scale, ok
 }

@@ -9,9 +9,9 @@ import (
 
 // A runner is one of the two ways to run a statement: for a result, or for rows.
 type runner[R any] struct {
-	able     func(driver.Conn) bool
-	direct   func(context.Context, driver.Conn, string, []driver.NamedValue) (R, error)
-	prepared func(context.Context, driver.Stmt, []driver.NamedValue) (R, error)
+	supported func(driver.Conn) bool
+	direct    func(context.Context, driver.Conn, string, []driver.NamedValue) (R, error)
+	prepared  func(context.Context, driver.Stmt, []driver.NamedValue) (R, error)
 }
 
 var (
@@ -19,17 +19,16 @@ var (
 	forRows   = runner[driver.Rows]{canQuery, queryOn, queryStmt}
 )
 
-// run takes the way that database/sql would: directly if the driver can and
-// will, or else prepared. A statement with a pin is always prepared. If run
-// returns a statement, the caller must put it back.
+// run sends a statement as database/sql would: directly if the driver supports that, and otherwise
+// prepared. A statement with a pin is always prepared. The caller must pass st to Conn.finish.
 func (r runner[R]) run(
-	ctx context.Context, s *session, query string, args arguments, p *pin,
+	ctx context.Context, l *loan, query string, args arguments, p *pin,
 ) (out R, st *prepared, err error) {
-	c := s.Conn
+	c := l.Conn
 	defer c.noteText(query)
-	if p == nil && r.able(c.raw) {
+	if p == nil && r.supported(c.raw) {
 		c.statements.dropIfClosed(c.statements.byQuery[query])
-		_ = c.trim() // which has judged its error
+		_ = c.closeDropped() // which has recorded its error in the verdict
 		values, err := args.convert(c.raw, nil)
 		if err != nil {
 			return out, nil, err
@@ -40,7 +39,7 @@ func (r runner[R]) run(
 		}
 	}
 
-	if st, err = s.statement(ctx, query, p); err != nil {
+	if st, err = l.statement(ctx, query, p); err != nil {
 		return out, nil, err
 	}
 	values, err := args.convert(c.raw, st.Stmt)
@@ -51,10 +50,10 @@ func (r runner[R]) run(
 	return out, st, c.noteError(ctx, query, err)
 }
 
-// noteText records what a statement that has run may have changed in the session.
+// noteText stops the use of cached statements if query, which has run, may have changed their meaning.
 func (c *Conn) noteText(query string) {
 	if len(c.statements.byQuery) > 0 && sqltext.Reinterprets(query) {
-		c.statements.era++
+		c.statements.generation++
 	}
 }
 
@@ -64,66 +63,66 @@ func (c *Conn) finish(st *prepared, b binding) {
 	if st != nil {
 		c.statements.put(st)
 	}
-	_ = c.trim() // which has judged its error
+	_ = c.closeDropped() // which has recorded its error in the verdict
 }
 
-// exec runs a statement. lone, unless nil, reports whether it is all of the loan.
-func (s *session) exec(ctx context.Context, query string, args arguments, p *pin, lone func() bool) (result driver.Result, err error) {
-	if err := s.refuse(ctx, query, lone); err != nil {
+// exec runs a statement. p and isWholeLoan may be nil.
+func (l *loan) exec(ctx context.Context, query string, args arguments, p *pin, isWholeLoan wholeLoanCheck) (result driver.Result, err error) {
+	if err := l.checkBeforeSending(ctx, query, isWholeLoan); err != nil {
 		return nil, err
 	}
-	err = s.call(func() error {
-		ctx, b := s.Conn.bind(ctx)
-		raw, st, err := forResult.run(ctx, s, query, args, p)
+	err = l.call(func() error {
+		ctx, b := l.Conn.bind(ctx)
+		raw, st, err := forResult.run(ctx, l, query, args, p)
 		if err == nil {
-			result = detach(raw)
-			if s.Conn.mayLeaveTx(lone) && s.Conn.traits.Keeper.InTx(ctx) {
-				err = ErrLoneBegin
+			result = copyResult(raw)
+			if l.Conn.mayLeaveTx(isWholeLoan) && l.Conn.traits.Keeper.CheckTx(ctx) {
+				err = ErrLeavesTxOpen
 			}
 		}
-		s.Conn.finish(st, b)
+		l.Conn.finish(st, b)
 		return err
 	})
 	return result, err
 }
 
-func (s *session) query(ctx context.Context, query string, args arguments, p *pin, lone func() bool) (result driver.Rows, err error) {
-	if err := s.refuse(ctx, query, lone); err != nil {
+func (l *loan) query(ctx context.Context, query string, args arguments, p *pin, isWholeLoan wholeLoanCheck) (result driver.Rows, err error) {
+	if err := l.checkBeforeSending(ctx, query, isWholeLoan); err != nil {
 		return nil, err
 	}
-	err = s.call(func() error {
-		bound, b := s.Conn.bind(ctx)
-		raw, st, err := forRows.run(bound, s, query, args, p)
+	err = l.call(func() error {
+		bound, b := l.Conn.bind(ctx)
+		raw, st, err := forRows.run(bound, l, query, args, p)
 		if err != nil {
-			s.Conn.finish(st, b)
+			l.Conn.finish(st, b)
 			return err
 		}
-		r := &rows{session: s, raw: raw, ctx: bound, binding: b, query: query, statement: st, lone: s.Conn.mayLeaveTx(lone)}
-		r.watch.start(ctx, s)
+		r := &rows{loan: l, raw: raw, ctx: bound, binding: b, query: query, statement: st, mustCheckTx: l.Conn.mayLeaveTx(isWholeLoan)}
+		r.deadline.start(ctx, l)
 		result = r.open()
 		return nil
 	})
 	return result, err
 }
 
-func (s *session) ping(ctx context.Context) error {
-	return s.call(func() error {
-		pinger, ok := s.Conn.raw.(driver.Pinger)
+func (l *loan) ping(ctx context.Context) error {
+	return l.call(func() error {
+		pinger, ok := l.Conn.raw.(driver.Pinger)
 		if !ok {
 			return nil
 		}
-		ctx, b := s.Conn.bind(ctx)
+		ctx, b := l.Conn.bind(ctx)
 		defer b.release()
-		err := s.Conn.noteError(ctx, "", pinger.Ping(ctx))
+		err := l.Conn.noteError(ctx, "", pinger.Ping(ctx))
 		if err != nil {
-			s.Conn.judge(s.Conn.lost())
+			l.Conn.worsenVerdict(l.Conn.verdictIfLost())
 		}
 		return err
 	})
 }
 
-// detach copies a result, which is read after its connection has moved on.
-func detach(raw driver.Result) driver.Result {
+// copyResult copies a result, which is read after its connection has moved on.
+func copyResult(raw driver.Result) driver.Result {
 	if _, plain := raw.(driver.RowsAffected); plain || raw == nil {
 		return raw
 	}

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 )
 
-// A stmt is what database/sql takes for a prepared statement. Between sessions
+// A stmt is what database/sql takes for a prepared statement. Between loans
 // it is only text, so it runs on whichever connection its handle gets next.
 type stmt[K comparable] struct {
 	handle *handle[K]
@@ -15,16 +15,16 @@ type stmt[K comparable] struct {
 	pin    pin
 }
 
-// A pin keeps one driver statement for a stmt while a session lasts, since some
+// A pin keeps one driver statement for a stmt while a loan lasts, since some
 // have state between calls, as lib/pq's COPY does.
 type pin struct {
-	session  *session
+	loan     *loan
 	prepared *prepared
-	born     uint64
+	madeAt   uint64
 	closed   atomic.Bool
 }
 
-// NumInput leaves the count to convert.
+// NumInput has database/sql skip its count of the arguments. The bridge counts them for the real statement.
 func (*stmt[K]) NumInput() int { return -1 }
 
 func (st *stmt[K]) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
@@ -42,11 +42,11 @@ func (*stmt[K]) Query([]driver.Value) (driver.Rows, error)  { return nil, errNee
 
 func (st *stmt[K]) Close() (err error) {
 	st.pin.closed.Store(true)
-	if s := st.pin.session; s != nil {
-		// If the session is over, so is the pin.
-		_ = s.call(func() error {
+	if l := st.pin.loan; l != nil {
+		// If the loan is over, so is the pin.
+		_ = l.call(func() error {
 			st.pin.drop()
-			err = s.Conn.trim()
+			err = l.Conn.closeDropped()
 			return nil
 		})
 	}
@@ -55,27 +55,27 @@ func (st *stmt[K]) Close() (err error) {
 
 func (p *pin) drop() {
 	if p.prepared != nil {
-		p.session.Conn.statements.put(p.prepared)
+		p.loan.Conn.statements.put(p.prepared)
 	}
-	p.session, p.prepared = nil, nil
+	p.loan, p.prepared = nil, nil
 }
 
-func (s *session) prepare(ctx context.Context, query string, p *pin) error {
-	return s.call(func() error {
-		ctx, b := s.Conn.bind(ctx)
+func (l *loan) prepare(ctx context.Context, query string, p *pin) error {
+	return l.call(func() error {
+		ctx, b := l.Conn.bind(ctx)
 		defer b.release()
-		st, err := s.statement(ctx, query, p)
+		st, err := l.statement(ctx, query, p)
 		if err == nil {
-			s.Conn.statements.put(st)
+			l.Conn.statements.put(st)
 		}
 		return err
 	})
 }
 
 // statement returns query prepared, for the caller to put back. p may be nil.
-func (s *session) statement(ctx context.Context, query string, p *pin) (*prepared, error) {
-	c := s.Conn
-	if p != nil && p.session == s {
+func (l *loan) statement(ctx context.Context, query string, p *pin) (*prepared, error) {
+	c := l.Conn
+	if p != nil && p.loan == l {
 		if !p.prepared.failed {
 			p.prepared.users++
 			return p.prepared, nil
@@ -86,9 +86,9 @@ func (s *session) statement(ctx context.Context, query string, p *pin) (*prepare
 	st := c.statements.take(query, p)
 	if st == nil {
 		// pgx would hand back a failed statement that has not been closed yet.
-		_ = c.trim()
+		_ = c.closeDropped()
 		raw, err := prepareOn(ctx, c.raw, query)
-		if err != nil && c.statements.giveWay(err) && c.trim() == nil {
+		if err != nil && c.statements.emptyIfServerFull(err) && c.closeDropped() == nil {
 			raw, err = prepareOn(ctx, c.raw, query)
 		}
 		if err != nil {
@@ -97,7 +97,7 @@ func (s *session) statement(ctx context.Context, query string, p *pin) (*prepare
 		st = c.statements.add(query, raw)
 	}
 	if p != nil {
-		p.session, p.prepared, st.pin = s, st, p
+		p.loan, p.prepared, st.pin = l, st, p
 		st.users++
 	}
 	return st, nil

@@ -14,8 +14,8 @@ type Traits struct {
 	Keeper Keeper
 	// Interrupt tries to fail the running call from another goroutine.
 	Interrupt func()
-	// InterruptIsSure says that it cannot miss. Statements then need no context
-	// of the bridge's, and are not closed one by one before the connection is.
+	// InterruptIsSure says that it cannot miss. The bridge then passes the caller's context
+	// unchanged, and statements are not closed one by one before the connection is.
 	InterruptIsSure bool
 	// Sever ends the session without touching the driver's state, so that a
 	// connection that a user may be in the middle of can be taken back.
@@ -30,9 +30,9 @@ type Traits struct {
 	Place lend.Place
 	// StartLoan is called before anything else in each loan.
 	StartLoan func(lend.CallScope)
-	// Refusal is as for [lend.Session].
+	// Refusal is as for [lend.SQLConn].
 	Refusal error
-	// Switch is as for [lend.Session].
+	// Switch is as for [lend.SQLConn].
 	Switch func(ctx context.Context, database string) error
 }
 
@@ -48,21 +48,21 @@ func TraitsOf(raw driver.Conn) Traits {
 type Keeper interface {
 	// Resume checks that the session can run another statement. It seldom waits for the server.
 	Resume(ctx context.Context) error
-	// NeedsPrime reports whether Prime must run before the next borrower's first statement.
-	NeedsPrime() bool
-	// Prime prepares the session with its borrower's context, and reports whether
+	// NeedsPreparing reports whether PrepareSession must run before the next borrower's first statement.
+	NeedsPreparing() bool
+	// PrepareSession prepares the session with its borrower's context, and reports whether
 	// statements may now mean something else.
-	Prime(ctx context.Context) (reinterpreted bool, err error)
+	PrepareSession(ctx context.Context) (reinterpreted bool, err error)
 
-	// MaybeInTx reports, without asking the server, whether InTx could be true.
+	// MaybeInTx reports, without asking the server, whether CheckTx could be true.
 	MaybeInTx() bool
-	// InTx reports whether the statements so far have left work that a rollback would undo.
-	InTx(ctx context.Context) bool
+	// CheckTx asks the server whether the statements so far have left work that a rollback would undo.
+	CheckTx(ctx context.Context) bool
 
-	// Condition says how the last borrower has left the session, without asking the server.
-	Condition() Condition
-	// Tidy does what Cluttered and Recovering call for. After an error the session is closed.
-	Tidy(ctx context.Context) error
+	// EndLoan says how the last borrower has left the session, without asking the server.
+	EndLoan() Condition
+	// Clean does what NeedsCleaning and Recovering call for. After an error the session is closed.
+	Clean(ctx context.Context) error
 }
 
 // A Condition is how a borrower has left a session.
@@ -70,9 +70,9 @@ type Condition uint8
 
 // The conditions.
 const (
-	Clean      Condition = iota
-	Cluttered            // it must be tidied, which the borrower would expect to be done on its return
-	Recovering           // it must be tidied, but its borrower is out of time
-	Spoiled              // it must be replaced
-	Lost                 // it is closed
+	Ready         Condition = iota
+	NeedsCleaning           // it must be cleaned, and the borrower waits for that
+	Recovering              // it must be cleaned, but the borrower is out of time and does not wait
+	Unfit                   // it must be replaced
+	Lost                    // it is closed
 )

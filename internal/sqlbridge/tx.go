@@ -10,30 +10,30 @@ import (
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
-// A tx is a session's open transaction.
+// A tx is a loan's open transaction.
 type tx struct {
-	session *session
-	raw     driver.Tx
-	ctx     context.Context
-	binding binding // drivers use the context of Begin until the transaction ends
-	watch   watch
-	link    list.Link[tx]
+	loan     *loan
+	raw      driver.Tx
+	ctx      context.Context
+	binding  binding // drivers use the context of Begin until the transaction ends
+	deadline contextWatch
+	link     list.Link[tx]
 }
 
-func (s *session) begin(ctx context.Context, opts driver.TxOptions) (result driver.Tx, err error) {
-	err = s.call(func() error {
-		c := s.Conn
+func (l *loan) begin(ctx context.Context, opts driver.TxOptions) (result driver.Tx, err error) {
+	err = l.call(func() error {
+		c := l.Conn
 		bound, b := c.bind(ctx)
 		raw, err := beginOn(bound, c.raw, opts)
 		if c.noteError(bound, "", err) != nil {
 			if c.cancelled && c.traits.Keeper == nil {
-				c.judge(lend.Unfit) // the server may have begun all the same
+				c.worsenVerdict(lend.Unfit) // the server may have begun all the same
 			}
 			b.release()
 			return err
 		}
-		t := &tx{session: s, raw: raw, ctx: bound, binding: b}
-		t.watch.start(ctx, s)
+		t := &tx{loan: l, raw: raw, ctx: bound, binding: b}
+		t.deadline.start(ctx, l)
 		t.link.Item = t
 		c.txs.PushBack(&t.link)
 		result = t
@@ -42,22 +42,23 @@ func (s *session) begin(ctx context.Context, opts driver.TxOptions) (result driv
 	return result, err
 }
 
-func (t *tx) Commit() error   { return t.session.call(func() error { return t.end(true) }) }
-func (t *tx) Rollback() error { return t.session.call(func() error { return t.end(false) }) }
+func (t *tx) Commit() error   { return t.loan.call(func() error { return t.end(true) }) }
+func (t *tx) Rollback() error { return t.loan.call(func() error { return t.end(false) }) }
 
 func (t *tx) end(commit bool) error {
-	c := t.session.Conn
+	c := t.loan.Conn
 	defer t.binding.release()
-	defer t.watch.stop()
+	defer t.deadline.stop()
 	t.link.Remove()
 	end := t.raw.Rollback
 	if commit {
 		end = t.raw.Commit
 	}
 	err := c.noteError(t.ctx, "", end())
-	// A keeper can tell whether the transaction is over, and so can the server's own refusal.
+	// After an error the transaction may still be open, so the connection is closed. That is
+	// needless if a Keeper can check, or if the server itself has answered.
 	if _, refused := errors.AsType[serverError](err); err != nil && c.traits.Keeper == nil && !refused {
-		c.judge(lend.Unfit)
+		c.worsenVerdict(lend.Unfit)
 	}
 	return err
 }
@@ -68,17 +69,17 @@ type serverError interface {
 	SQLState() string
 }
 
-// endTx ends the session's transaction behind database/sql's back.
-func (s *session) endTx(commit bool) error {
-	if s.ended.Load() {
+// endTx ends the loan's transaction without going through database/sql. See callbacks.go.
+func (l *loan) endTx(commit bool) error {
+	if l.ended.Load() {
 		return sql.ErrTxDone
 	}
-	return s.call(func() error {
-		t := s.Conn.txs.Front()
+	return l.call(func() error {
+		t := l.Conn.txs.Front()
 		if t == nil {
 			return sql.ErrTxDone
 		}
-		for r := range s.Conn.rows.All {
+		for r := range l.Conn.rows.All {
 			_ = r.close() // an error that matters fails the commit too
 		}
 		return t.end(commit)

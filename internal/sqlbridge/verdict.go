@@ -8,8 +8,8 @@ import (
 	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
-// judge records v, unless the session has seen worse.
-func (c *Conn) judge(v lend.Verdict) { c.verdict = max(c.verdict, v) }
+// worsenVerdict makes the present loan's verdict at least as bad as v.
+func (c *Conn) worsenVerdict(v lend.Verdict) { c.verdict = max(c.verdict, v) }
 
 // noteError records what err, from the driver, says of the connection, and returns it.
 func (c *Conn) noteError(ctx context.Context, query string, err error) error {
@@ -20,52 +20,52 @@ func (c *Conn) noteError(ctx context.Context, query string, err error) error {
 	c.cancelled = ctx.Err() != nil
 	switch {
 	case errors.Is(err, driver.ErrBadConn):
-		c.judge(c.lost())
+		c.worsenVerdict(c.verdictIfLost())
 	case c.opts.DiscardOnError:
-		c.judge(lend.Unfit)
+		c.worsenVerdict(lend.Unfit)
 	default:
-		c.judge(lend.Doubtful)
+		c.worsenVerdict(lend.Doubtful)
 	}
 	return err
 }
 
-// lost is the verdict on a connection that an error has left unusable. If its
-// own borrower's cancellation did that, the tenant's others are not in doubt.
-func (c *Conn) lost() lend.Verdict {
+// verdictIfLost is for a connection that an error has left unusable. Dead has the tenant's other
+// connections pinged, which is pointless if the borrower's own cancellation did the damage.
+func (c *Conn) verdictIfLost() lend.Verdict {
 	if c.cancelled {
 		return lend.Unfit
 	}
 	return lend.Dead
 }
 
-// settle tidies up after a session, and gives the final verdict.
-func (c *Conn) settle() lend.Verdict {
+// endLoan puts the loan's statements back, asks the driver how it stands, and returns the final verdict.
+func (c *Conn) endLoan() lend.Verdict {
 	if c.rows.Len() > 0 || c.txs.Len() > 0 {
-		c.judge(lend.Unfit)
+		c.worsenVerdict(lend.Unfit)
 	}
 	if c.verdict >= lend.Unfit {
 		return c.verdict
 	}
 	c.statements.putAll()
-	_ = c.trim() // which has judged its error
+	_ = c.closeDropped() // which has recorded its error in the verdict
 
 	defer func() { c.cancelled = false }()
 	verdict := c.verdict
 	c.used, c.verdict = true, lend.Sound
 	if keeper := c.traits.Keeper; keeper != nil {
-		switch keeper.Condition() {
-		case Clean:
+		switch keeper.EndLoan() {
+		case Ready:
 			return lend.Sound
-		case Cluttered:
+		case NeedsCleaning:
 			if !c.cancelled {
-				c.tidied = make(chan struct{})
+				c.cleaned = make(chan struct{})
 			}
 			return lend.NeedsCleaning
 		case Recovering:
 			return lend.NeedsCleaning
 		case Lost:
 			if verdict == lend.Doubtful {
-				return c.lost()
+				return c.verdictIfLost()
 			}
 		}
 		return lend.Unfit
@@ -76,7 +76,7 @@ func (c *Conn) settle() lend.Verdict {
 			return lend.Sound
 		}
 		if verdict == lend.Doubtful {
-			return c.lost()
+			return c.verdictIfLost()
 		}
 		return lend.Unfit
 	case driver.Pinger, driver.SessionResetter:

@@ -45,7 +45,8 @@ func (p *arrivalPool[C]) with(ctx context.Context, tenant int, fn func(C) error)
 		}
 		s.tenant = tenant
 		s.conn, err = p.dial(tenant)
-		if s.open = err == nil; err != nil {
+		s.open = err == nil
+		if err != nil {
 			return err
 		}
 	}

@@ -57,7 +57,8 @@ func run(ctx context.Context, length time.Duration) error {
 			return err
 		}
 		err = soakOnce(ctx, server, length, r)
-		if server.stop(); err != nil {
+		server.stop()
+		if err != nil {
 			return err
 		}
 	}
@@ -105,7 +106,8 @@ type soak struct {
 
 func soakOnce(ctx context.Context, server site, length time.Duration, r *report) (err error) {
 	s := &soak{site: server, limit: firstCap}
-	if s.link, err = newLink(server.addr()); err != nil {
+	s.link, err = newLink(server.addr())
+	if err != nil {
 		return err
 	}
 	defer s.link.Stop()
@@ -120,7 +122,8 @@ func soakOnce(ctx context.Context, server site, length time.Duration, r *report)
 		return err
 	}
 	defer func() { err = errors.Join(err, s.pool.Close()) }()
-	if s.work, err = newWork(ctx, server, s.pool); err != nil {
+	s.work, err = newWork(ctx, server, s.pool)
+	if err != nil {
 		return err
 	}
 	fmt.Printf("%s: %d tenants and %d callers, with rounds of faults for %v\n", server, len(s.work.tenants), callerCount, length)

@@ -186,7 +186,8 @@ func (w *work) numbersOf(ctx context.Context, d connectionpool.Details) (found m
 		if err := rows.Scan(&owner, &n); err != nil {
 			return nil, 0, err
 		}
-		if found[n]++; owner != d.Database {
+		found[n]++
+		if owner != d.Database {
 			foreign++
 		}
 	}

@@ -42,56 +42,58 @@ func Wrap(t *testing.T, pool *connectionpool.ConnectionPool, d connectionpool.De
 }
 
 // As returns the same pool with other details.
-func (p Tenant) As(d connectionpool.Details) Tenant { return Wrap(p.t, p.ConnectionPool, d) }
+func (tenant Tenant) As(d connectionpool.Details) Tenant {
+	return Wrap(tenant.t, tenant.ConnectionPool, d)
+}
 
 // Try runs a statement.
-func (p Tenant) Try(ctx context.Context, query string, args ...any) error {
-	_, err := p.Exec(ctx, p.Auth, p.Database, query, args...)
+func (tenant Tenant) Try(ctx context.Context, query string, args ...any) error {
+	_, err := tenant.Exec(ctx, tenant.Auth, tenant.Database, query, args...)
 	return err
 }
 
 // Do runs statements that must succeed.
-func (p Tenant) Do(queries ...string) {
-	p.t.Helper()
+func (tenant Tenant) Do(queries ...string) {
+	tenant.t.Helper()
 	for _, query := range queries {
-		require.NoError(p.t, p.Try(p.t.Context(), query))
+		require.NoError(tenant.t, tenant.Try(tenant.t.Context(), query))
 	}
 }
 
 // Text returns the one value that query selects.
-func (p Tenant) Text(query string, args ...any) (text string) {
-	p.t.Helper()
-	require.NoError(p.t, p.QueryRow(p.t.Context(), p.Auth, p.Database, query, args...).Scan(&text))
+func (tenant Tenant) Text(query string, args ...any) (text string) {
+	tenant.t.Helper()
+	require.NoError(tenant.t, tenant.QueryRow(tenant.t.Context(), tenant.Auth, tenant.Database, query, args...).Scan(&text))
 	return text
 }
 
 // Redial has every connection of the pool closed.
-func (p Tenant) Redial() {
-	p.t.Helper()
-	require.NoError(p.t, p.Drain(p.t.Context(), func(connectionpool.Details) bool { return true }))
+func (tenant Tenant) Redial() {
+	tenant.t.Helper()
+	require.NoError(tenant.t, tenant.Drain(tenant.t.Context(), func(connectionpool.Details) bool { return true }))
 }
 
 // View returns the tenant's pool.DB, which is closed when the test ends.
-func (p Tenant) View() *sql.DB {
-	db := p.DB(p.Auth, p.Database)
-	p.t.Cleanup(func() { assert.NoError(p.t, db.Close()) })
+func (tenant Tenant) View() *sql.DB {
+	db := tenant.DB(tenant.Auth, tenant.Database)
+	tenant.t.Cleanup(func() { assert.NoError(tenant.t, db.Close()) })
 	return db
 }
 
 // Hold borrows a connection until it is closed, or the test ends.
-func (p Tenant) Hold() *sql.Conn {
-	p.t.Helper()
-	conn, err := p.Acquire(p.t.Context(), p.Auth, p.Database)
-	require.NoError(p.t, err)
-	p.t.Cleanup(func() { _ = conn.Close() })
+func (tenant Tenant) Hold() *sql.Conn {
+	tenant.t.Helper()
+	conn, err := tenant.Acquire(tenant.t.Context(), tenant.Auth, tenant.Database)
+	require.NoError(tenant.t, err)
+	tenant.t.Cleanup(func() { _ = conn.Close() })
 	return conn
 }
 
 // Warm leaves n idle connections.
-func (p Tenant) Warm(n int) {
-	p.t.Helper()
+func (tenant Tenant) Warm(n int) {
+	tenant.t.Helper()
 	for range n {
-		defer p.Hold().Close() //nolint:errcheck // giving back cannot fail
+		defer tenant.Hold().Close() //nolint:errcheck // giving back cannot fail
 	}
 }
 

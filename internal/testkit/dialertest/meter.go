@@ -60,9 +60,9 @@ type metered struct {
 	meter *Meter
 }
 
-func (c metered) Close() error {
-	defer c.meter.add(-1)
-	return c.DriverConn.Close()
+func (m metered) Close() error {
+	defer m.meter.add(-1)
+	return m.DriverConn.Close()
 }
 
-func (c metered) Traits() sqlbridge.Traits { return sqlbridge.TraitsOf(c.DriverConn) }
+func (m metered) Traits() sqlbridge.Traits { return sqlbridge.TraitsOf(m.DriverConn) }

@@ -131,7 +131,8 @@ func (r *rows) Columns() []string { return []string{"key", "conn", "arg"} }
 
 func (r *rows) Next(dest []driver.Value) error {
 	defer r.conn.enter("next")()
-	if r.sent++; r.sent > RowCount {
+	r.sent++
+	if r.sent > RowCount {
 		return io.EOF
 	}
 	dest[0], dest[1], dest[2] = r.buffer, int64(r.conn.conn.ID), r.arg

@@ -31,9 +31,9 @@ type switchable struct {
 	conn *fake.Conn
 }
 
-func (c switchable) Traits() sqlbridge.Traits {
+func (s switchable) Traits() sqlbridge.Traits {
 	return sqlbridge.Traits{Switch: func(ctx context.Context, database string) error {
-		return c.conn.Switch(ctx, database)
+		return s.conn.Switch(ctx, database)
 	}}
 }
 

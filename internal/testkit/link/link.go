@@ -105,7 +105,8 @@ func (l *Link) connect(client net.Conn) {
 		c.close()
 		return
 	}
-	if l.circuit[c] = struct{}{}; l.silent {
+	l.circuit[c] = struct{}{}
+	if l.silent {
 		return
 	}
 	server, err := net.Dial("tcp", l.target)
@@ -118,7 +119,8 @@ func (l *Link) connect(client net.Conn) {
 	c.lag.Store(int64(l.lag))
 	l.workers.Go(func() { c.pass(client, server, &c.lag) })
 	l.workers.Go(func() {
-		if c.pass(server, client, new(atomic.Int64)); !c.forgotten.Load() {
+		c.pass(server, client, new(atomic.Int64))
+		if !c.forgotten.Load() {
 			c.close()
 			l.change(func() { delete(l.circuit, c) })
 		}
@@ -129,7 +131,8 @@ func (c *circuit) pass(from, to net.Conn, lag *atomic.Int64) {
 	buffer := make([]byte, 32<<10)
 	for {
 		n, err := from.Read(buffer)
-		if time.Sleep(time.Duration(lag.Load())); !c.forgotten.Load() {
+		time.Sleep(time.Duration(lag.Load()))
+		if !c.forgotten.Load() {
 			if _, writeErr := to.Write(buffer[:n]); errors.Join(err, writeErr) != nil {
 				_ = to.(*net.TCPConn).CloseWrite()
 				return

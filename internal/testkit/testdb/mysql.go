@@ -49,7 +49,7 @@ func StartMariaDB(settings ...string) (*MySQL, error) {
 		[]string{install, "--auth-root-authentication-method=normal", "--skip-test-db", "--" + small}, append([]string{small}, settings...))
 }
 
-func (db *MySQL) start(daemon string, install, settings []string) (*MySQL, error) {
+func (m *MySQL) start(daemon string, install, settings []string) (*MySQL, error) {
 	s, err := newServer("mysql")
 	if err != nil {
 		return nil, err
@@ -66,26 +66,27 @@ func (db *MySQL) start(daemon string, install, settings []string) (*MySQL, error
 	}
 	s.quit = syscall.SIGKILL
 
-	db.server = s
-	if db.Admin, err = sql.Open("mysql", "root@unix("+socket+")/?interpolateParams=true"); err != nil {
+	m.server = s
+	m.Admin, err = sql.Open("mysql", "root@unix("+socket+")/?interpolateParams=true")
+	if err != nil {
 		return nil, err
 	}
-	s.ready = func(ctx context.Context) error { return db.Admin.PingContext(ctx) }
+	s.ready = func(ctx context.Context) error { return m.Admin.PingContext(ctx) }
 	err = s.start(s.makeCert, func() error { return s.setUp(slices.Concat(install[:1], common, install[1:])...) })
 	if err == nil {
-		_, err = db.Admin.Exec("DROP USER IF EXISTS root@'127.0.0.1', root@'::1'") // they have no password
+		_, err = m.Admin.Exec("DROP USER IF EXISTS root@'127.0.0.1', root@'::1'") // they have no password
 	}
-	return db, err
+	return m, err
 }
 
 // Stop ends the server and removes its folder.
-func (db *MySQL) Stop() {
-	_ = db.Admin.Close()
-	db.server.Stop()
+func (m *MySQL) Stop() {
+	_ = m.Admin.Close()
+	m.server.Stop()
 }
 
 // DSN names the server, without a login.
-func (db *MySQL) DSN() string { return "tcp(" + db.Addr() + ")/" }
+func (m *MySQL) DSN() string { return "tcp(" + m.Addr() + ")/" }
 
 // MySQLDSN adds a login to dsn, for peers.
 func MySQLDSN(dsn string, d connectionpool.Details) (string, error) {
@@ -98,42 +99,42 @@ func MySQLDSN(dsn string, d connectionpool.Details) (string, error) {
 }
 
 // Create makes d's user unless it is there, and its database.
-func (db *MySQL) Create(d connectionpool.Details) error {
+func (m *MySQL) Create(d connectionpool.Details) error {
 	name := "`" + strings.ReplaceAll(d.Database, "`", "``") + "`"
-	if _, err := db.Admin.Exec("CREATE DATABASE " + name); err != nil {
+	if _, err := m.Admin.Exec("CREATE DATABASE " + name); err != nil {
 		return err
 	}
-	if _, err := db.Admin.Exec("CREATE USER IF NOT EXISTS ?@'%' IDENTIFIED BY ?", d.Auth.User, d.Auth.Password); err != nil {
+	if _, err := m.Admin.Exec("CREATE USER IF NOT EXISTS ?@'%' IDENTIFIED BY ?", d.Auth.User, d.Auth.Password); err != nil {
 		return err
 	}
-	_, err := db.Admin.Exec("GRANT ALL ON "+name+".* TO ?@'%'", d.Auth.User)
+	_, err := m.Admin.Exec("GRANT ALL ON "+name+".* TO ?@'%'", d.Auth.User)
 	return err
 }
 
 // Tenant makes a new user with a database of its own.
-func (db *MySQL) Tenant(t testing.TB) connectionpool.Details {
+func (m *MySQL) Tenant(t testing.TB) connectionpool.Details {
 	t.Helper()
 	d := newDetails()
-	Require(t, db.Create(d))
+	Require(t, m.Create(d))
 	return d
 }
 
 // Sessions counts a user's sessions whose statement is like pattern.
-func (db *MySQL) Sessions(t testing.TB, user, pattern string) (n int) {
+func (m *MySQL) Sessions(t testing.TB, user, pattern string) (n int) {
 	t.Helper()
-	Require(t, db.Admin.QueryRow(
+	Require(t, m.Admin.QueryRow(
 		"SELECT COUNT(*) FROM information_schema.PROCESSLIST WHERE USER = ? AND COALESCE(INFO, '') LIKE ?",
 		user, pattern).Scan(&n))
 	return n
 }
 
 // Kill ends a user's sessions.
-func (db *MySQL) Kill(t testing.TB, user string) {
+func (m *MySQL) Kill(t testing.TB, user string) {
 	t.Helper()
 	var ids string
-	Require(t, db.Admin.QueryRow("SELECT GROUP_CONCAT(ID) FROM information_schema.PROCESSLIST WHERE USER = ?", user).Scan(&ids))
+	Require(t, m.Admin.QueryRow("SELECT GROUP_CONCAT(ID) FROM information_schema.PROCESSLIST WHERE USER = ?", user).Scan(&ids))
 	for id := range strings.SplitSeq(ids, ",") {
-		_, err := db.Admin.Exec("KILL CONNECTION " + id)
+		_, err := m.Admin.Exec("KILL CONNECTION " + id)
 		Require(t, err)
 	}
 }

@@ -9,11 +9,16 @@ import (
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
-// A statement is lone if its loan ends with it. A transaction that it began would
-// be rolled back, and the statements meant for that transaction would each commit.
+// A wholeLoanCheck reports whether the loan ends with the present statement, as on a sql.DB but
+// not on a sql.Conn. Such a statement must not begin a transaction: that would be rolled back,
+// and the statements meant for it would each commit.
+//
+// It is nil if the connection is known to stay borrowed. It is a function because
+// it may walk the stack, which is slow, so it is called only when the answer matters.
+type wholeLoanCheck func() bool
 
-// ErrLoneBegin is the error of a lone statement that leaves a transaction open.
-var ErrLoneBegin = errors.New("connectionpool: the statement leaves a transaction open, which cannot outlast the call, " +
+// ErrLeavesTxOpen is the error of a statement that is all of its loan and leaves a transaction open.
+var ErrLeavesTxOpen = errors.New("connectionpool: the statement leaves a transaction open, which cannot outlast the call, " +
 	"since the next may get another connection: use Begin, or WithDB for a migration tool")
 
 func always() bool { return true }
@@ -43,21 +48,22 @@ func calledBy(prefix string) bool {
 	return false
 }
 
-// refuse returns the error of a statement that must not be sent.
-func (s *session) refuse(ctx context.Context, query string, lone func() bool) error {
-	if lone != nil && sqltext.Begins(query) && lone() {
-		return ErrLoneBegin
+// checkBeforeSending returns an error if the statement must not be sent.
+func (l *loan) checkBeforeSending(ctx context.Context, query string, isWholeLoan wholeLoanCheck) error {
+	if isWholeLoan != nil && sqltext.Begins(query) && isWholeLoan() {
+		return ErrLeavesTxOpen
 	}
 	err := ctx.Err()
-	if err != nil && (lone == nil || !lone()) {
-		// It may have been the statement that frees a lock or a role. Plain drivers close such a session too.
-		s.condemned.Store(true)
+	if err != nil && (isWholeLoan == nil || !isWholeLoan()) {
+		// The statement that is refused may be one that frees a lock or resets a role, so the
+		// session is closed. Plain drivers do the same.
+		l.mustClose.Store(true)
 	}
 	return err
 }
 
 // mayLeaveTx reports whether a statement that has just run must be followed by a
 // look at its session. Only a bundled dialer's connection can be asked.
-func (c *Conn) mayLeaveTx(lone func() bool) bool {
-	return lone != nil && c.traits.Keeper != nil && c.traits.Keeper.MaybeInTx() && lone()
+func (c *Conn) mayLeaveTx(isWholeLoan wholeLoanCheck) bool {
+	return isWholeLoan != nil && c.traits.Keeper != nil && c.traits.Keeper.MaybeInTx() && isWholeLoan()
 }

@@ -6,7 +6,7 @@ import (
 	"database/sql"
 )
 
-// WithTx and WithConnection end the session themselves, and only then tell
+// WithTx and WithConnection end the loan themselves, and only then tell
 // database/sql. Its Commit, Rollback and Conn.Close wait for open rows and for
 // locks that a panic may have left held, and the slot must not wait with them.
 
@@ -17,10 +17,10 @@ func (b *Bridge[K]) WithTx(ctx context.Context, key K, opts *sql.TxOptions, fn f
 	if err != nil {
 		return err
 	}
-	s, tidy := c.session, false
+	l, rowsClosed := c.loan, false
 	defer func() {
-		s.discard() // unless it has ended
-		if tidy {
+		l.discard() // unless it has ended
+		if rowsClosed {
 			_ = tx.Rollback()
 		} else {
 			go func() { _ = tx.Rollback() }()
@@ -28,11 +28,11 @@ func (b *Bridge[K]) WithTx(ctx context.Context, key K, opts *sql.TxOptions, fn f
 	}()
 
 	err = fn(tx)
-	tidy = s.tidy()
-	s.noteCallback(err)
+	rowsClosed = l.rowsClosed()
+	l.noteCallbackError(err)
 	err = cmp.Or(err, ctx.Err())
-	endErr := s.endTx(err == nil)
-	s.end()
+	endErr := l.endTx(err == nil)
+	l.end()
 	if err == nil && endErr != nil {
 		return cmp.Or(ctx.Err(), endErr)
 	}
@@ -51,16 +51,16 @@ func (b *Bridge[K]) WithConnection(ctx context.Context, key K, fn func(*sql.Conn
 	if err != nil {
 		return err
 	}
-	s := c.session
-	defer s.discard() // unless it has ended
+	l := c.loan
+	defer l.discard() // unless it has ended
 
 	err = fn(conn)
-	s.noteCallback(err)
-	s.end()
+	l.noteCallbackError(err)
+	l.end()
 	return err
 }
 
-// WithDB runs fn with a front that keeps its sessions, as a plain sql.DB keeps
+// WithDB runs fn with a front that keeps its loans, as a plain sql.DB keeps
 // its connections. They are closed when fn returns, or ctx ends.
 func (b *Bridge[K]) WithDB(ctx context.Context, key K, fn func(*sql.DB) error) error {
 	if err := ctx.Err(); err != nil {
@@ -68,11 +68,11 @@ func (b *Bridge[K]) WithDB(ctx context.Context, key K, fn func(*sql.DB) error) e
 	}
 	m := &migration{ctx: ctx}
 	front := sql.OpenDB(connector[K]{bridge: b, key: &key, migration: m})
-	defer context.AfterFunc(ctx, func() { m.cutAll(ctx.Err()) })()
+	defer context.AfterFunc(ctx, func() { m.abortAll(ctx.Err()) })()
 	defer func() {
-		for _, s := range m.cutAll(sql.ErrConnDone) {
+		for _, l := range m.abortAll(sql.ErrConnDone) {
 			select {
-			case <-s.Conn.closed:
+			case <-l.Conn.closed:
 			case <-ctx.Done():
 			}
 		}

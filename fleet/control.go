@@ -33,8 +33,8 @@ const (
 	hangUpTimeout = time.Second
 )
 
-// A session is the control on PostgreSQL.
-type session struct {
+// A postgresControl is the real control. Tests have one in memory.
+type postgresControl struct {
 	config *pgx.ConnConfig
 	class  int32
 	budget int
@@ -47,128 +47,130 @@ type session struct {
 	started time.Time
 }
 
-func newControl(config *pgx.ConnConfig, cfg Config) *session {
+func newControl(config *pgx.ConnConfig, cfg Config) *postgresControl {
 	if config.RuntimeParams["application_name"] == "" {
 		config.RuntimeParams["application_name"] = "connectionpool fleet"
 	}
-	return &session{config: config, class: int32(crc32.ChecksumIEEE([]byte(cfg.Name))), budget: cfg.Budget}
+	return &postgresControl{config: config, class: int32(crc32.ChecksumIEEE([]byte(cfg.Name))), budget: cfg.Budget}
 }
 
-func (s *session) open(ctx context.Context) (err error) {
+func (c *postgresControl) open(ctx context.Context) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, 2*answerTimeout)
 	defer cancel()
-	if s.conn, err = pgx.ConnectConfig(ctx, s.config.Copy()); err != nil {
+	c.conn, err = pgx.ConnectConfig(ctx, c.config.Copy())
+	if err != nil {
 		if connectErr, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 			connectErr.Config.Password = ""
 		}
 		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "53300" {
 			err = fmt.Errorf("%w: %w", connectionpool.ErrServerFull, err)
 		}
-		return redact.Error(err, s.config.Password)
+		return redact.Error(err, c.config.Password)
 	}
-	s.readOnly, s.demand = s.conn.PgConn().ParameterStatus("default_transaction_read_only"), 0
+	c.readOnly, c.demand = c.conn.PgConn().ParameterStatus("default_transaction_read_only"), 0
 
-	if err = pgconfig.RefusePooler(ctx, s.conn.PgConn()); err == nil && s.pid != 0 {
+	if err = pgconfig.RefusePooler(ctx, c.conn.PgConn()); err == nil && c.pid != 0 {
 		// If this is forbidden, the old locks last until the server gives up on the link.
-		_, _ = s.conn.Exec(ctx, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND backend_start = $2", s.pid, s.started)
+		_, _ = c.conn.Exec(ctx, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND backend_start = $2", c.pid, c.started)
 	}
 	var standby bool
 	if err == nil {
-		err = s.conn.QueryRow(ctx, `SELECT pid, backend_start, pg_is_in_recovery(), pg_advisory_lock_shared($1, $2)
-			FROM pg_stat_get_activity(pg_backend_pid())`, s.class, budgetKind+s.budget).Scan(&s.pid, &s.started, &standby, nil)
+		err = c.conn.QueryRow(ctx, `SELECT pid, backend_start, pg_is_in_recovery(), pg_advisory_lock_shared($1, $2)
+			FROM pg_stat_get_activity(pg_backend_pid())`, c.class, budgetKind+c.budget).Scan(&c.pid, &c.started, &standby, nil)
 	}
 	if standby {
 		err = errors.New("the server is a standby, where locks do not exclude the primary's: name the primary, or set target_session_attrs=primary")
 	}
 	if err != nil {
-		s.close()
+		c.close()
 	}
 	return err
 }
 
-func (s *session) read(ctx context.Context) (view, error) {
+func (c *postgresControl) read(ctx context.Context) (lockTable, error) {
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
-	rows, _ := s.conn.Query(ctx, `SELECT pid, objid::int, database = (SELECT oid FROM pg_database WHERE datname = current_database())
-		FROM pg_locks WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2 AND granted AND pid IS NOT NULL`, uint32(s.class))
-	v := view{self: s.pid, slots: make(map[int]int), demand: make(map[int]int)}
+	rows, _ := c.conn.Query(ctx, `SELECT pid, objid::int, database = (SELECT oid FROM pg_database WHERE datname = current_database())
+		FROM pg_locks WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2 AND granted AND pid IS NOT NULL`, uint32(c.class))
+	t := lockTable{self: c.pid, slots: make(map[int]int), demand: make(map[int]int)}
 	var holder, key int
 	var here bool
-	var discord error
+	var conflict error
 	_, err := pgx.ForEachRow(rows, []any{&holder, &key, &here}, func() error {
 		switch kind, number := key&^numberMask, key&numberMask; {
 		case !here:
-			discord = errors.New("another member's control session is in another database, where locks do not exclude ours")
+			conflict = errors.New("another member's control session is in another database, where locks do not exclude ours")
 		case kind == slotKind:
-			v.slots[number] = holder
+			t.slots[number] = holder
 		case kind == demandKind:
-			v.demand[holder] = max(v.demand[holder], number)
-		case kind == budgetKind && number != s.budget:
-			discord = fmt.Errorf("members disagree on the budget: this one has %d, and another %d", s.budget, number)
+			t.demand[holder] = max(t.demand[holder], number)
+		case kind == budgetKind && number != c.budget:
+			conflict = fmt.Errorf("members disagree on the budget: this one has %d, and another %d", c.budget, number)
 		}
 		return nil
 	})
 	switch {
 	case err != nil:
-	case s.conn.PgConn().ParameterStatus("default_transaction_read_only") != s.readOnly:
+	case c.conn.PgConn().ParameterStatus("default_transaction_read_only") != c.readOnly:
 		err = errors.New("the server's role has changed, as in a failover")
-	case len(v.held()) == 0: // it is the newcomer that must go
-		err = discord
+	case len(t.held()) == 0: // only a member that has no locks yet gives way in a conflict
+		err = conflict
 	}
-	return v, err
+	return t, err
 }
 
-func (s *session) announce(ctx context.Context, demand int) error {
-	err := s.exec(ctx, "SELECT pg_advisory_lock_shared($1, $2), CASE WHEN $3 THEN pg_advisory_unlock_shared($1, $4) END",
-		s.class, demandKind+min(demand, numberMask), s.demand > 0, demandKind+s.demand)
-	s.demand = min(demand, numberMask)
+func (c *postgresControl) announce(ctx context.Context, demand int) error {
+	err := c.exec(ctx, "SELECT pg_advisory_lock_shared($1, $2), CASE WHEN $3 THEN pg_advisory_unlock_shared($1, $4) END",
+		c.class, demandKind+min(demand, numberMask), c.demand > 0, demandKind+c.demand)
+	c.demand = min(demand, numberMask)
 	return err
 }
 
-func (s *session) lock(ctx context.Context, slots []int, n int) (got int, err error) {
+func (c *postgresControl) lock(ctx context.Context, slots []int, n int) (got int, err error) {
 	if len(slots) == 0 {
 		return 0, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
 	// The scan stops at the limit. If a server ever took more, the next round would free them.
-	err = s.conn.QueryRow(ctx, "SELECT count(*) FROM (SELECT FROM unnest($2::int[]) slot WHERE pg_try_advisory_lock($1, slot) LIMIT $3) got",
-		s.class, slots, n).Scan(&got)
+	err = c.conn.QueryRow(ctx, "SELECT count(*) FROM (SELECT FROM unnest($2::int[]) slot WHERE pg_try_advisory_lock($1, slot) LIMIT $3) got",
+		c.class, slots, n).Scan(&got)
 	return got, err
 }
 
-func (s *session) unlock(ctx context.Context, slots []int) error {
+func (c *postgresControl) unlock(ctx context.Context, slots []int) error {
 	if len(slots) == 0 {
 		return nil
 	}
-	return s.exec(ctx, "SELECT pg_advisory_unlock($1, slot) FROM unnest($2::int[]) slot", s.class, slots)
+	return c.exec(ctx, "SELECT pg_advisory_unlock($1, slot) FROM unnest($2::int[]) slot", c.class, slots)
 }
 
-func (s *session) exec(ctx context.Context, query string, args ...any) error {
+func (c *postgresControl) exec(ctx context.Context, query string, args ...any) error {
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
-	_, err := s.conn.Exec(ctx, query, args...)
+	_, err := c.conn.Exec(ctx, query, args...)
 	return err
 }
 
 // pause listens to the server, so that the end of the session is known at once.
-func (s *session) pause(ctx context.Context, d time.Duration) error {
+func (c *postgresControl) pause(ctx context.Context, d time.Duration) error {
 	wait, cancel := context.WithTimeout(ctx, d)
 	defer cancel()
-	if err := s.conn.PgConn().WaitForNotification(wait); wait.Err() == nil || s.conn.IsClosed() {
+	if err := c.conn.PgConn().WaitForNotification(wait); wait.Err() == nil || c.conn.IsClosed() {
 		return err
 	}
 	return ctx.Err()
 }
 
 // close returns once the server has hung up, by when it has freed the locks.
-func (s *session) close() {
+func (c *postgresControl) close() {
 	ctx, cancel := context.WithTimeout(context.Background(), hangUpTimeout)
 	defer cancel()
-	pg := s.conn.PgConn()
+	pg := c.conn.PgConn()
 	if !pg.IsClosed() {
 		_ = pg.Conn().SetDeadline(time.Now().Add(hangUpTimeout))
-		if pg.Frontend().Send(&pgproto3.Terminate{}); pg.Frontend().Flush() == nil {
+		pg.Frontend().Send(&pgproto3.Terminate{})
+		if pg.Frontend().Flush() == nil {
 			_, _ = io.Copy(io.Discard, pg.Conn())
 		}
 	}

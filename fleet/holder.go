@@ -1,0 +1,256 @@
+package fleet
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backoff"
+	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
+)
+
+const (
+	shortestRound = 500 * time.Millisecond
+	// In a large fleet rounds take longer, so that all members together read the locks at most 100 times a second.
+	roundPerMember = 10 * time.Millisecond
+	// A slot is used once it has been free for this long. Its holder may have lost
+	// only its control session, and needs time to shrink or to come back.
+	quarantine     = 2 * time.Second
+	longestBackoff = time.Second
+	// closeWait lets idle connections close within the round that lowers the cap.
+	closeWait = 100 * time.Millisecond
+)
+
+var (
+	errNoRoom = errors.New("no room for another member")
+	errLeft   = errors.New("the pool has closed")
+)
+
+// A control is a member's session on the server that keeps the locks. After any
+// error it is closed, and may be opened again.
+type control interface {
+	open(ctx context.Context) error
+	read(ctx context.Context) (lockTable, error)
+	announce(ctx context.Context, demand int) error
+	// lock takes up to n of the slots, and returns how many it got.
+	lock(ctx context.Context, slots []int, n int) (int, error)
+	unlock(ctx context.Context, slots []int) error
+	// pause returns early, with an error, if the session ends.
+	pause(ctx context.Context, d time.Duration) error
+	close()
+}
+
+// A lockTable is the fleet's locks at one moment.
+type lockTable struct {
+	self   int
+	slots  map[int]int // who holds each
+	demand map[int]int // what each has announced
+}
+
+// A shareHolder holds one lock for its control session, and one for each connection that
+// its pool has or may open. It locks before it raises the cap, and unlocks once a lower cap
+// has taken hold. Join uses it first, and after that only the member's own goroutine.
+type shareHolder struct {
+	pool    *connectionpool.ConnectionPool
+	budget  int
+	control control
+	demand  demand
+	report  *export.Membership
+
+	open      bool
+	announced int
+	freeSince []time.Time // for each slot; zero unless this session has seen it free
+	members   int
+	covered   bool // it holds a lock for each connection under its cap
+}
+
+func newShareHolder(p *connectionpool.ConnectionPool, budget int, c control, report *export.Membership) *shareHolder {
+	return &shareHolder{
+		pool: p, budget: budget, control: c, report: report,
+		demand: demand{maxCap: p.MaxConnections(), reserve: p.Stats().Reserve}, freeSince: make([]time.Time, budget),
+	}
+}
+
+// join returns when the member has its first slots.
+func (h *shareHolder) join(ctx context.Context) error {
+	if err := h.setCap(h.floor(), 0); err != nil {
+		return err
+	}
+	var delay backoff.Delay
+	var waited error
+	for {
+		err := h.round(ctx)
+		switch {
+		case err == nil && h.covered:
+			return nil
+		case err == nil:
+			waited = fmt.Errorf("%w: the others still use all of the budget of %d", errNoRoom, h.budget)
+			err = h.control.pause(ctx, shortestRound)
+		case errors.Is(err, errNoRoom), errors.Is(err, connectionpool.ErrServerFull):
+			h.disconnect()
+			waited, err = err, sleep(ctx, delay.Next(longestBackoff))
+		}
+		if err != nil && ctx.Err() != nil && waited != nil {
+			return fmt.Errorf("%w: %w", waited, ctx.Err())
+		} else if err != nil {
+			return err
+		}
+	}
+}
+
+// keepShare keeps the member in the fleet until ctx ends or its pool has closed.
+func (h *shareHolder) keepShare(ctx context.Context) {
+	var delay backoff.Delay
+	for ctx.Err() == nil {
+		var err error
+		if h.open {
+			err = h.control.pause(ctx, max(shortestRound, time.Duration(h.members)*roundPerMember))
+		} else {
+			err = sleep(ctx, delay.Next(longestBackoff))
+		}
+		if err == nil {
+			err = h.round(ctx)
+		}
+		if err == nil {
+			delay = backoff.Delay{}
+			continue
+		}
+		// The locks are gone, so there is no ceiling to keep to. The pool keeps what is
+		// borrowed and one further connection, or a listener would shut every call out.
+		closing := errors.Is(h.setCap(h.floor(), math.MaxInt), connectionpool.ErrPoolClosed)
+		h.disconnect()
+		if closing && h.pool.Stats().Open == 0 {
+			return
+		}
+		h.report.Update(func(f *export.Fleet) { f.Share, f.Members, f.Trouble = 0, 0, err })
+	}
+}
+
+func (h *shareHolder) disconnect() {
+	if h.open {
+		h.control.close()
+	}
+	h.open, h.announced = false, 0
+	clear(h.freeSince)
+}
+
+func (h *shareHolder) leave() {
+	h.disconnect()
+	h.report.End()
+}
+
+// round looks at the fleet once, and moves towards the member's share.
+func (h *shareHolder) round(ctx context.Context) error {
+	if !h.open {
+		if err := h.control.open(ctx); err != nil {
+			return err
+		}
+		h.open = true
+	}
+	t, err := h.control.read(ctx)
+	if err != nil {
+		return err
+	}
+	claims, mine := t.claims(), t.held()
+	wanted := h.demand.update(h.pool, unclaimed(claims, h.budget), time.Now())
+	claims[t.self] = wanted
+	h.members = len(claims)
+	if len(mine) < smallestBudget && h.members*smallestBudget > h.budget {
+		return fmt.Errorf("%w: the budget is %d, and each of the %d others needs %d", errNoRoom, h.budget, h.members-1, smallestBudget)
+	}
+	if wanted != h.announced {
+		if err := h.control.announce(ctx, wanted); err != nil {
+			return err
+		}
+		h.announced = wanted
+	}
+	return h.follow(ctx, t, mine, share(claims, t.self, h.budget))
+}
+
+// follow moves the cap and the locks towards share. mine are the locks that it holds.
+func (h *shareHolder) follow(ctx context.Context, t lockTable, mine []int, share int) error {
+	floor, held := h.floor(), len(mine)
+	limit := max(floor, min(share, held-1))
+	pool := inside.Of(h.pool)
+	err := h.setCap(limit, max(held-1, pool.Usable()))
+	usable, stats := pool.Usable(), h.pool.Stats()
+	if errors.Is(err, connectionpool.ErrPoolClosed) {
+		if stats.Open == 0 {
+			return errLeft
+		}
+		share, usable = 0, 0
+	}
+
+	free, settled := h.freeSlots(t)
+	got := 0
+	switch needed := 1 + max(usable, stats.Open); {
+	case held < needed: // these sessions exist already, so it takes locks that are in quarantine too
+		slices.Reverse(free)
+		got, err = h.control.lock(ctx, free, needed-held)
+	case held < 1+share:
+		got, err = h.control.lock(ctx, settled[:max(len(settled)-keptFree(h.members, h.budget), 0)], 1+share-held)
+	default:
+		keep := max(needed, 1+share)
+		held, err = keep, h.control.unlock(ctx, mine[keep:])
+	}
+	if err != nil {
+		return err
+	}
+	held += got
+	if held == 0 {
+		return fmt.Errorf("%w: all of the budget of %d is taken", errNoRoom, h.budget) // so even the control session must go
+	}
+	if higher := min(share, held-1); higher > limit {
+		_ = h.setCap(higher, held-1)
+	}
+	h.covered = held > limit
+	h.report.Update(func(f *export.Fleet) { f.Share, f.Demand, f.Members, f.Trouble = held-1, h.announced, h.members, nil })
+	return nil
+}
+
+// freeSlots returns the slots that nobody holds, and those of them that are out of quarantine.
+func (h *shareHolder) freeSlots(t lockTable) (free, settled []int) {
+	now := time.Now()
+	for slot := range h.freeSince {
+		since := &h.freeSince[slot]
+		if _, taken := t.slots[slot]; taken {
+			*since = time.Time{}
+			continue
+		}
+		free = append(free, slot)
+		if since.IsZero() {
+			*since = now
+		} else if now.Sub(*since) >= quarantine {
+			settled = append(settled, slot)
+		}
+	}
+	return free, settled
+}
+
+// floor returns the lowest cap that the pool accepts.
+func (h *shareHolder) floor() int { return max(1, h.pool.Stats().MinConnections) }
+
+// setCap does not wait for borrowers, whose connections close as they come back. Until
+// then the pool keeps room for other callers above them, up to ceiling.
+func (h *shareHolder) setCap(n, ceiling int) error {
+	ctx, cancel := context.WithTimeout(context.Background(), closeWait)
+	defer cancel()
+	if err := inside.Of(h.pool).Resize(ctx, n, ceiling); !errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
+	return nil
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

@@ -1,0 +1,161 @@
+package sqlbridge
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+)
+
+var errBoom = errors.New("boom")
+
+// A lender stands in for the pool. It keeps one connection for as long as that comes back sound.
+type lender struct {
+	fake.Server
+	*Bridge[string]
+	wrap     func(*fake.Conn) driver.Conn
+	conn     *Conn
+	verdicts []lend.Verdict
+}
+
+func full(c *fake.Conn) driver.Conn    { return fake.Full{Minimal: fake.NewMinimal(c)} }
+func minimal(c *fake.Conn) driver.Conn { return fake.NewMinimal(c) }
+
+func newLender(t *testing.T, wrap func(*fake.Conn) driver.Conn) *lender {
+	l := &lender{wrap: wrap}
+	l.Bridge = New(l.borrow)
+	t.Cleanup(func() {
+		l.Close()
+		assert.Empty(t, l.Faults())
+	})
+	return l
+}
+
+func (l *lender) borrow(ctx context.Context, key string, _ bool) (Lease, error) {
+	if l.conn == nil {
+		raw, err := l.Dial(ctx, key)
+		if err != nil {
+			return Lease{}, err
+		}
+		l.conn = NewConn(l.wrap(raw), Options{StatementCacheSize: 2, ResetTimeout: time.Minute})
+	}
+	return Lease{Conn: l.conn, Taken: context.Background(), Lender: l}, nil
+}
+
+func (l *lender) Return(_ uint64, v lend.Verdict, _ error) {
+	l.verdicts = append(l.verdicts, v)
+	if v != lend.Sound {
+		l.conn = nil
+	}
+}
+
+func (l *lender) exec(query string) error {
+	_, err := l.Exec(context.Background(), "db", query, nil)
+	return err
+}
+
+func TestVerdicts(t *testing.T) {
+	for name, c := range map[string]struct {
+		wrap func(*fake.Conn) driver.Conn
+		end  func(context.Context) error
+		want []lend.Verdict
+	}{
+		"success":                     {full, fake.Fail(nil), []lend.Verdict{lend.Sound}},
+		"an error":                    {full, fake.Fail(errBoom), []lend.Verdict{lend.Doubtful}},
+		"an error, and no way to ask": {minimal, fake.Fail(errBoom), []lend.Verdict{lend.Unfit}},
+		"a panic":                     {full, func(context.Context) error { panic("boom") }, []lend.Verdict{lend.Unfit}},
+		"a dead connection":           {full, fake.Fail(driver.ErrBadConn), []lend.Verdict{lend.Dead, lend.Dead, lend.Dead}},
+	} {
+		l := newLender(t, c.wrap)
+		l.On(fake.Op{Name: "exec"}, c.end)
+		assert.Equal(t, name == "success", l.exec("q") == nil, name)
+		assert.Equal(t, c.want, l.verdicts, name)
+	}
+}
+
+func TestAConnectionLostToItsOwnCancelCastsNoDoubtOnOthers(t *testing.T) {
+	l := newLender(t, full)
+	ctx, cancel := context.WithCancel(t.Context())
+	l.On(fake.Op{Name: "exec"}, func(context.Context) error {
+		cancel()
+		return driver.ErrBadConn
+	})
+	_, err := l.Exec(ctx, "db", "q", nil)
+	require.ErrorIs(t, err, context.Canceled)
+	assert.Equal(t, lend.Unfit, l.verdicts[0])
+}
+
+func TestRowsThatAreLeftOpenCostTheConnection(t *testing.T) {
+	l := newLender(t, full)
+	require.NoError(t, l.WithConnection(t.Context(), "db", func(conn *sql.Conn) error {
+		_, err := conn.QueryContext(t.Context(), "q")
+		return err
+	}))
+	assert.Equal(t, []lend.Verdict{lend.Unfit}, l.verdicts)
+}
+
+// A faulty is a bundled dialer's connection whose sessions can never be prepared.
+type faulty struct {
+	driver.Conn
+	Keeper
+}
+
+func (f faulty) Traits() Traits                             { return Traits{Keeper: f} }
+func (faulty) Resume(context.Context) error                 { return nil }
+func (faulty) NeedsPreparing() bool                         { return true }
+func (faulty) PrepareSession(context.Context) (bool, error) { return false, lend.ErrHook }
+
+func TestAHookThatAlwaysFailsIsNotTriedForEver(t *testing.T) {
+	l := newLender(t, func(c *fake.Conn) driver.Conn { return faulty{Conn: full(c)} })
+	bridge := New(func(ctx context.Context, key string, _ bool) (Lease, error) {
+		lease, err := l.borrow(ctx, key, false)
+		lease.Conn.used = true // as after a switch
+		if len(l.verdicts) > attempts*attempts {
+			return Lease{}, errBoom
+		}
+		return lease, err
+	})
+	defer bridge.Close()
+	require.ErrorIs(t, bridge.Ping(t.Context(), "db"), lend.ErrHook)
+}
+
+func TestTheCacheKeepsTheLatestStatementsWhileTheirMeaningStays(t *testing.T) {
+	l := newLender(t, minimal)
+	prepares := func(queries ...string) int {
+		before := l.Count(fake.Op{Name: "prepare"})
+		for _, query := range queries {
+			require.NoError(t, l.exec(query))
+		}
+		return l.Count(fake.Op{Name: "prepare"}) - before
+	}
+	assert.Equal(t, 2, prepares("a", "b", "a"))
+	assert.Equal(t, 1, prepares("c", "a"), "b was the least recently used")
+	assert.Equal(t, 2, prepares("USE other", "a"))
+	assert.Equal(t, 2, prepares("COPY t", "COPY t"))
+	assert.LessOrEqual(t, l.conn.raw.(*fake.Minimal).Statements(), 2)
+
+	l.conn.traits.Switch = func(context.Context, string) error { return nil }
+	require.NoError(t, l.conn.Switch(t.Context(), "other"))
+	assert.Equal(t, 1, prepares("a"))
+}
+
+func TestOnlyAConnMayBeginATransactionByText(t *testing.T) {
+	l := newLender(t, full)
+	db := l.DB("db")
+	defer db.Close()
+	_, err := db.Exec("BEGIN")
+	require.ErrorIs(t, err, ErrLeavesTxOpen)
+	conn, err := db.Conn(t.Context())
+	require.NoError(t, err)
+	defer conn.Close()
+	_, err = conn.ExecContext(t.Context(), "BEGIN")
+	require.NoError(t, err)
+}

@@ -1,0 +1,83 @@
+package sqlbridge
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"reflect"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
+)
+
+// startForView borrows a connection for the caller's tenant, and gives it the constraint
+// settings that the tenant has made through this view.
+func (h *handle[K]) startForView(ctx context.Context, l *loan) error {
+	borrowing, err := h.findTenant(ctx)
+	if err == nil {
+		err = h.bridge.start(borrowing, h.tenant.key, l, false)
+	}
+	if err != nil {
+		return err
+	}
+	if err := h.settings.apply(ctx, l, h.tenant); err != nil {
+		l.discard()
+		return err
+	}
+	return nil
+}
+
+// findTenant sets h.tenant for the first call of a loan, and returns the context to borrow with.
+// A sql.Conn belongs to the context that made it, so that one decides, and not the call's.
+func (h *handle[K]) findTenant(ctx context.Context) (_ context.Context, err error) {
+	owner := ctx
+	if h.takenWith != nil {
+		owner = h.takenWith
+	}
+	if h.keyOf == nil {
+		h.tenant.key = *h.key
+	} else {
+		h.tenant.key, err = h.keyOf(owner)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("connectionpool: finding the call's tenant: %w", err)
+	}
+	h.tenant.target = lend.TargetIn(owner)
+	if sameContext(owner, ctx) {
+		return ctx, nil
+	}
+	if err := h.checkTenant(ctx); err != nil {
+		return nil, err
+	}
+	return lend.WithTarget(withValues{ctx, owner}, h.tenant.target), nil
+}
+
+// sameContext is a == b, for contexts of any type. Some cannot be compared.
+func sameContext(a, b context.Context) bool {
+	kind := reflect.TypeOf(a).Kind()
+	return (kind == reflect.Pointer || a == context.Background()) && a == b
+}
+
+// checkTenant refuses a call on a view's Tx or Conn whose context names another tenant or target.
+func (h *handle[K]) checkTenant(ctx context.Context) error {
+	if !h.isView() {
+		return nil
+	}
+	if target := lend.TargetIn(ctx); target != "" && target != h.tenant.target {
+		return errOtherTenant
+	}
+	if h.keyOf == nil {
+		return nil
+	}
+	if key, err := h.keyOf(ctx); err == nil && key != h.tenant.key {
+		return errOtherTenant
+	}
+	return nil
+}
+
+var errOtherTenant = errors.New("connectionpool: the call names another tenant or target than that of its Tx or Conn")
+
+// A viewTenant is whom a view's loan is for.
+type viewTenant[K comparable] struct {
+	key    K
+	target string
+}

@@ -7,11 +7,21 @@ APIDIFF         := $(CURDIR)/bin/$(APIDIFF_VERSION)/apidiff
 MODULE    := $(shell go list -m)
 RACE      := $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 SOAK_TIME ?= 2m
+FUZZ_TIME ?= 30s
 
-.PHONY: demo test mocks lint check api bench soak diagram
+.PHONY: demo quick test fuzz mocks lint check api bench soak diagram
 
 demo:
 	@go run ./examples/demo $(ARGS)
+
+# With -short, a test that needs a server is skipped, and fewer days are drawn.
+quick:
+	go test -short ./...
+
+fuzz:
+	go test ./internal/pgwire -run '^$$' -fuzz FuzzFrameReader -fuzztime $(FUZZ_TIME)
+	go test ./internal/pgwire -run '^$$' -fuzz FuzzEditor -fuzztime $(FUZZ_TIME)
+	go test ./internal/sqltext -run '^$$' -fuzz FuzzReaders -fuzztime $(FUZZ_TIME)
 
 # go test hides the reasons for skips, so missing servers are listed first.
 test: mocks

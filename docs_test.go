@@ -1,6 +1,7 @@
 package connectionpool_test
 
 import (
+	"cmp"
 	"go/build"
 	"io/fs"
 	"os"
@@ -46,10 +47,15 @@ func TestCodeInTheDocsIsCompiled(t *testing.T) {
 }
 
 func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
-	for name, page := range files(t, ".md") {
-		for _, link := range regexp.MustCompile(`\]\(([^)#:]+)(#[^)]*)?\)`).FindAllStringSubmatch(page, -1) {
-			_, err := os.Stat(path.Join(path.Dir(name), link[1]))
+	pages := files(t, ".md")
+	for name, page := range pages {
+		for _, link := range regexp.MustCompile(`\]\(([^)#:]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(page, -1) {
+			file := path.Join(path.Dir(name), cmp.Or(link[1], path.Base(name)))
+			_, err := os.Stat(file)
 			assert.NoError(t, err, name)
+			if heading := link[2]; heading != "" {
+				assert.Regexp(t, "(?mi)^#+ "+strings.ReplaceAll(heading, "-", ",?[ -]")+"$", pages[file], "%s links to it", name)
+			}
 		}
 	}
 }
@@ -65,5 +71,14 @@ func TestRootPackageNeedsOnlyTheStandardLibrary(t *testing.T) {
 				assert.NotContains(t, strings.Split(imported, "/")[0], ".", "%s imports %s", dirs[0], imported)
 			}
 		}
+	}
+}
+
+func TestTheGodocHasTheManualsGlossary(t *testing.T) {
+	godoc := squeeze(strings.ReplaceAll(files(t, "doc.go")["doc.go"], "//", ""))
+	entries := regexp.MustCompile(`(?m)^\| ([a-z]+) \| (.*) \|$`).FindAllStringSubmatch(files(t, ".md")["docs/glossary.md"], -1)
+	require.NotEmpty(t, entries)
+	for _, entry := range entries {
+		assert.Contains(t, godoc, entry[1]+": "+entry[2])
 	}
 }

@@ -7,9 +7,9 @@ import (
 	"github.com/connectionpool/connectionpool/internal/fair"
 )
 
-// A Share says what part of the pool a call may have. The cap is shared among
-// parties: a party is a group, or a tenant that is in no group. Parties share by
-// weight, and the tenants of a group equally. What one does not use, others may.
+// A Share says what part of the pool a call may have. The cap is shared by weight
+// among groups, and tenants that are in no group. Either is called a party here. The tenants
+// of a group share equally. What one does not use, others may.
 type Share struct {
 	// Group makes one party of all calls that name it. The same [Details] in two
 	// groups are two tenants, each with its own queue, connections and limits.

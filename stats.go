@@ -18,7 +18,7 @@ type Stats struct {
 	Pending        int // callers waiting, whether in the queue or for a dial
 
 	Dialing        int // being opened
-	Checking       int // being pinged, tidied after a loan, or switched to another tenant
+	Checking       int // being pinged, cleaned after a loan, or switched to another tenant
 	Closing        int // being closed
 	MinConnections int // the sum of the minimums set with SetMinConnections
 

@@ -16,7 +16,7 @@ func ExampleJoin() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	// The most that this replica will take.
+	// The most that this process will take.
 	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 80, Reserve: 3})
 	if err != nil {
 		log.Fatal(err)

@@ -23,9 +23,17 @@ func Require(t testing.TB, err error) {
 
 type stopper interface{ Stop() }
 
+func skipIfShort(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it needs a server")
+	}
+}
+
 // Own starts a server for one test.
 func Own[S stopper](t testing.TB, start func(...string) (S, error), settings ...string) S {
 	t.Helper()
+	skipIfShort(t)
 	server, err := start(settings...)
 	Require(t, err)
 	t.Cleanup(server.Stop)
@@ -43,6 +51,7 @@ type Shared[S stopper] struct {
 // Get returns the running server.
 func (s *Shared[S]) Get(t testing.TB) S {
 	t.Helper()
+	skipIfShort(t)
 	s.once.Do(func() { s.server, s.err = s.Start() })
 	Require(t, s.err)
 	return s.server

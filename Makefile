@@ -14,7 +14,7 @@ FUZZ_TIME ?= 30s
 demo:
 	@go run ./examples/demo $(ARGS)
 
-# With -short, a test that needs a server is skipped, and fewer days are drawn.
+# With -short, a test that needs a server is skipped.
 quick:
 	go test -short ./...
 

@@ -117,11 +117,30 @@ func TestPausesNest(t *testing.T) {
 	})
 }
 
+func TestAPauseStopsADialThatWaitsForAnEviction(t *testing.T) {
+	poolScript(t, fullDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
+		p.warm("b", 1)
+		p.server.On(op{Name: "close"}, fake.Take(ms))
+		caller := p.call(bg, "a")
+		resume := p.pause("a").must(t)
+		pass(time.Second)
+		assert.Zero(t, p.server.Count(op{Key: "a"}))
+		resume()
+		caller.must(t)
+	})
+}
+
 // A movingDialer places every tenant in the shared database that home names.
 type movingDialer struct {
 	lend.Locator[cp.Details]
 	server fake.Server
 	home   atomic.Value
+	delay  atomic.Int64 // between reading home and answering
+}
+
+func (d *movingDialer) locate(context.Context, cp.Details, bool) (lend.Placement, lend.CallScope, error) {
+	defer time.Sleep(time.Duration(d.delay.Swap(0)))
+	return lend.Placement{SharedDatabase: d.home.Load().(string)}, nil, nil
 }
 
 func (d *movingDialer) Dial(ctx context.Context, _ cp.Details) (driver.Conn, error) {
@@ -132,17 +151,32 @@ func (d *movingDialer) Dial(ctx context.Context, _ cp.Details) (driver.Conn, err
 	return fakedialer.Full(c), nil
 }
 
-func TestAfterResumeCallersAndMinimumsGoToTheNewPlace(t *testing.T) {
+func movingScript(t *testing.T, test func(*testing.T, *poolRig, *movingDialer)) {
 	synctest.Test(t, func(t *testing.T) {
 		dialer := new(movingDialer)
 		dialer.home.Store("old")
-		dialer.Locator = lend.NewLocator(func(context.Context, cp.Details, bool) (lend.Placement, lend.CallScope, error) {
-			return lend.Placement{SharedDatabase: dialer.home.Load().(string)}, nil, nil
-		})
+		dialer.Locator = lend.NewLocator(dialer.locate)
 		pool, err := cp.New(dialer, cp.Config{MaxConnections: 4})
 		require.NoError(t, err)
 		defer pool.Close()
-		p := &poolRig{ConnectionPool: pool, t: t}
+		test(t, &poolRig{ConnectionPool: pool, t: t}, dialer)
+	})
+}
+
+func TestACallThatAWholeMoveOvertakesGoesToTheNewPlace(t *testing.T) {
+	movingScript(t, func(t *testing.T, p *poolRig, dialer *movingDialer) {
+		dialer.delay.Store(int64(time.Second))
+		caller := p.call(bg, "a")
+		resume := p.pause("a").must(t)
+		dialer.home.Store("new")
+		resume()
+		caller.must(t)
+		assert.Equal(t, []string{"new"}, dialer.server.Open())
+	})
+}
+
+func TestAfterResumeCallersAndMinimumsGoToTheNewPlace(t *testing.T) {
+	movingScript(t, func(t *testing.T, p *poolRig, dialer *movingDialer) {
 		require.NoError(t, p.SetMinConnections(bg, alice, "a", 2))
 
 		resume := p.pause("a").must(t)

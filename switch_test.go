@@ -185,3 +185,10 @@ func TestScopedTenantsAreDrainedAndSuspendedApartOrTogether(t *testing.T) {
 		require.ErrorIs(t, p.exec(bg, "A2", "q"), cp.ErrSuspended)
 	})
 }
+
+func TestAMinimumsSessionIsNotSwitchedAway(t *testing.T) {
+	switching(t, cp.Config{MaxConnections: 3}, func(t *testing.T, p *poolRig) {
+		require.NoError(t, p.SetMinConnections(bg, alice, "A0", 1))
+		assert.Equal(t, []int{2, 1}, []int{p.nextID("A1"), p.nextID("A0")})
+	})
+}

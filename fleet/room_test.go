@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -106,5 +107,20 @@ func TestPausedCallersAreNoDemand(t *testing.T) {
 		assert.Equal(t, 20, r.Stats().Pending)
 		assert.Equal(t, 1, r.MaxConnections())
 		resume()
+	})
+}
+
+func TestQuarantineBeginsAgainAfterALostControlSession(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		h := &shareHolder{freeSince: make([]time.Time, 1)}
+		settled := func() []int {
+			_, settled := h.freeSlots(lockTable{})
+			return settled
+		}
+		assert.Empty(t, settled())
+		time.Sleep(quarantine)
+		assert.Len(t, settled(), 1)
+		h.disconnect()
+		assert.Empty(t, settled(), "somebody may have held the slot meanwhile")
 	})
 }

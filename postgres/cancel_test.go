@@ -16,6 +16,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/link"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 	"github.com/connectionpool/connectionpool/postgres"
 )
@@ -205,4 +206,53 @@ func TestMaxHoldTimeStopsAStatementThatIsBeingCancelled(t *testing.T) {
 	require.ErrorIs(t, err, cp.ErrHoldTimeout)
 	dialertest.Eventually(t, "the slot is back", func() bool { return p.Stats().Open == 0 })
 	assert.Zero(t, pg.Running(t, p.Auth.User, hang))
+}
+
+// lagging returns a connection whose link can be slowed down.
+func lagging(t *testing.T) (*link.Link, dialertest.Tenant, *sql.Conn) {
+	pg := shared.Get(t)
+	far := dialertest.Link(t, pg.Addr())
+	p := openAt(t, testdb.PostgresConnString(far.Port()), pg.Tenant(t), 1)
+	return far, p, p.Hold()
+}
+
+func TestPgxLearnsWhatCameAfterATimeout(t *testing.T) {
+	far, _, conn := lagging(t)
+	must(t, conn, "LISTEN news")
+	far.LagNew(5 * soon) // so that the statement succeeds after all
+	_, err := conn.ExecContext(within(t, soon), "SET application_name = 'late'; NOTIFY news; SELECT pg_sleep(0.2)")
+	require.ErrorIs(t, err, context.DeadlineExceeded)
+	require.NoError(t, withPgx(conn, func(conn *pgx.Conn) error {
+		assert.Equal(t, "late", conn.PgConn().ParameterStatus("application_name"))
+		_, err := conn.WaitForNotification(within(t, time.Second))
+		return err
+	}))
+}
+
+func TestASessionWhoseCancelIsUnansweredIsClosed(t *testing.T) {
+	far, p, conn := lagging(t)
+	far.Silence(true)
+	_, err := conn.ExecContext(within(t, soon), "SELECT pg_sleep(0.2)")
+	require.ErrorIs(t, err, context.DeadlineExceeded)
+	require.NoError(t, conn.Close())
+	dialertest.Eventually(t, "it is closed", func() bool { return p.Stats().Open == 0 })
+}
+
+func TestATransactionThatATimedOutTextBeganIsRolledBack(t *testing.T) {
+	_, _, conn := lagging(t)
+	_, err := conn.ExecContext(within(t, soon), "BEGIN; "+hang)
+	require.ErrorIs(t, err, context.DeadlineExceeded)
+	must(t, conn, "SELECT 1")
+}
+
+func TestAStatementThatWasPreparedAfterItsTimeoutRunsAgain(t *testing.T) {
+	far, _, conn := lagging(t)
+	far.LagOld(3 * soon)
+	far.LagNew(5 * soon)
+	_, err := conn.PrepareContext(within(t, soon), "SELECT $1::int")
+	require.ErrorIs(t, err, context.DeadlineExceeded)
+	far.LagOld(0)
+	stmt, err := conn.PrepareContext(t.Context(), "SELECT $1::int")
+	require.NoError(t, err)
+	require.NoError(t, stmt.Close())
 }

@@ -172,3 +172,10 @@ func TestCloseInterruptsRawUse(t *testing.T) {
 	}))
 	require.NoError(t, <-closed)
 }
+
+func TestAColumnMayHaveTheNameOfAnotherServersSetting(t *testing.T) {
+	_, p := open(t, 1)
+	p.Do("CREATE TABLE t (foreign_keys int)")
+	must(t, p.View(), "UPDATE t SET foreign_keys = 1")
+	assert.EqualValues(t, 1, p.Stats().Dials)
+}

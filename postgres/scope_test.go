@@ -238,7 +238,10 @@ func TestBorrowerCannotMoveTheNextOneOutOfScope(t *testing.T) {
 }
 
 func TestSessionIsReplacedAfterManySchemas(t *testing.T) {
-	s := newSite(t, 4)
+	eachScope(t, nil, replacedAfterManySchemas)
+}
+
+func replacedAfterManySchemas(t *testing.T, s *site) {
 	s.owner.Do("DO 'BEGIN FOR i IN 1..1100 LOOP EXECUTE format(''CREATE SCHEMA s%s'', i); END LOOP; END'")
 	for i := 1; i <= 1100; i++ {
 		require.Equal(t, fmt.Sprint("s", i), s.as(fmt.Sprint("s", i)).Text("SELECT current_schema()"))
@@ -247,7 +250,8 @@ func TestSessionIsReplacedAfterManySchemas(t *testing.T) {
 		}
 	}
 	s.dials(2)
-	assert.EqualValues(t, 1, s.pool.Stats().Closed.Lifetime)
+	closed := s.pool.Stats().Closed
+	assert.EqualValues(t, 1, closed.Lifetime+closed.Discarded)
 }
 
 func TestScopeIsRefusedBehindPgBouncer(t *testing.T) {

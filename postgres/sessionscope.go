@@ -55,12 +55,10 @@ func (s *sessionScope) takePlan() pgwire.Plan {
 	return pgwire.Plan{Prelude: s.prelude, Prepared: true}
 }
 
-// switchTo makes the session that of the tenant whose placement is in ctx.
+// switchTo makes the session that of the tenant whose placement is in ctx. The pool switches only
+// idle sessions, so no transaction is open whose rollback could undo it.
 func (c *conn) switchTo(ctx context.Context, database string) error {
-	switch {
-	case c.hasDeferredWork() || c.pg.TxStatus() != 'I': // a rollback would undo the switch
-		return errors.New("postgres: the session is in a transaction")
-	case c.wornOut():
+	if c.wornOut() {
 		return fmt.Errorf("postgres: the session has served %d schemas: %w", mostSchemas, lend.ErrWornOut)
 	}
 	c.details.Database, c.sessionScope = database, &sessionScope{scope: decodeScope(lend.PlacementIn(ctx).Scope)}

@@ -140,10 +140,7 @@ func (s *scope) explain(err error) error {
 // addStartupParams makes s the default of a session that is about to be dialed.
 func (s *scope) addStartupParams(params map[string]string) {
 	for _, setting := range s.settings {
-		// At the start of a session these four are no settings, and would change the login.
-		if !slices.Contains([]string{"user", "database", "options", "replication"}, setting.name) {
-			params[setting.name] = setting.value
-		}
+		params[setting.name] = setting.value
 	}
 	if s.path != "" {
 		params["search_path"] = s.path

@@ -84,6 +84,20 @@ func TestRequireRowSecuritySaysWhy(t *testing.T) {
 	})
 }
 
+func TestRequireRowSecurityChecksTheRoleThatAHookSets(t *testing.T) {
+	var role string
+	s := newSite(t, 1, postgres.RequireRowSecurity(), postgres.WithAfterConnect(func(ctx context.Context, d cp.Details, conn *pgx.Conn) (err error) {
+		if d.Database == "reports" {
+			_, err = conn.Exec(ctx, "SET ROLE "+role)
+		}
+		return err
+	}))
+	role, s.scopes["reports"] = s.addRole("reports", true), postgres.Scope{}
+	must(t, s.pg.Admin, "ALTER ROLE "+role+" BYPASSRLS")
+	s.as("a").Do("SELECT 1")
+	require.ErrorContains(t, s.as("reports").Try(t.Context(), "SELECT 1"), "has BYPASSRLS")
+}
+
 func TestRequireRowSecurityWithoutAScope(t *testing.T) {
 	pg, owner := open(t, 1)
 	owner.Do("CREATE TABLE lax (); ALTER TABLE lax ENABLE ROW LEVEL SECURITY")

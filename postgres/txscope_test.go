@@ -307,3 +307,59 @@ func TestScopesCannotBeCombined(t *testing.T) {
 		require.ErrorContains(t, err, "cannot be combined")
 	}
 }
+
+// pgx prepares such a statement in one round trip, and runs it in the next.
+func TestAnUnnamedStatementRunsOrFails(t *testing.T) {
+	bothWays(t, func(t *testing.T, s *site, _ string) {
+		_, err := native(s.as("a")).Exec(t.Context(), "INSERT INTO t SELECT 'a'", pgx.QueryExecModeDescribeExec)
+		require.NoError(t, err)
+		var owner string
+		err = native(s.as("a")).QueryRow(t.Context(), whose, pgx.QueryExecModeDescribeExec).Scan(&owner)
+		if err != nil {
+			require.ErrorContains(t, err, "another query mode")
+		} else {
+			assert.Equal(t, "a", owner)
+		}
+	})
+}
+
+func TestALoanThatSendsNothingDoesNotPassOnTheLastSchemasStatements(t *testing.T) {
+	s := newSite(t, 1)
+	s.scopes["rows"] = postgres.Scope{}
+	s.perTransaction(s.pg.ConnString(), 1)
+	s.as("a").Do("DO 'BEGIN EXECUTE ''PREPARE mine AS SELECT 1''; END'")
+	require.NoError(t, s.as("rows").Hold().Close())
+	assert.Equal(t, "0", s.as("rows").Text("SELECT count(*) FROM pg_prepared_statements WHERE from_sql"))
+}
+
+func TestASessionWithAnotherAuthorizationIsReplaced(t *testing.T) {
+	eachScope(t, nil, func(t *testing.T, s *site) {
+		other := s.addRole("other", true)
+		must(t, s.pg.Admin, "ALTER ROLE "+s.owner.Auth.User+" SUPERUSER")
+		s.scopes["rows"] = postgres.Scope{}
+		s.as("rows").Do("SET SESSION AUTHORIZATION " + other)
+		assert.Equal(t, s.owner.Auth.User, s.as("rows").Text("SELECT session_user"))
+	})
+}
+
+func TestNotificationsDoNotPileUpUnderTransactionScope(t *testing.T) {
+	var own *pgx.Conn
+	s := newSite(t, 1)
+	s.perTransaction(s.pg.ConnString(), 1, postgres.WithAfterConnect(func(_ context.Context, _ cp.Details, conn *pgx.Conn) error {
+		own = conn
+		return nil
+	}))
+	conn := s.as("a").Hold()
+	must(t, conn, "LISTEN news")
+	must(t, conn, "NOTIFY news")
+	require.NoError(t, conn.Close())
+	s.as("b").Do("SELECT 1")
+	left, _ := own.WaitForNotification(within(t, 0))
+	assert.Nil(t, left)
+}
+
+func TestAMigrationsSettingsCannotChangeItsLogin(t *testing.T) {
+	s := newSite(t, 1)
+	s.scopes["odd"] = postgres.Scope{Settings: map[string]string{"user": "nobody"}}
+	require.ErrorContains(t, s.pool.WithDB(t.Context(), s.owner.Auth, "odd", (*sql.DB).Ping), "unrecognized configuration parameter")
+}

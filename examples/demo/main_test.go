@@ -41,6 +41,7 @@ func TestOnPostgreSQL(t *testing.T) {
 }
 
 func TestEveryLayoutOnAServerOfItsOwn(t *testing.T) {
+	testdb.SkipIfShort(t)
 	_, err := testdb.Find("initdb")
 	testdb.Require(t, err)
 	var out strings.Builder

@@ -92,18 +92,19 @@ const staleDeadlines = 4
 func (w *Wire) cancelUntil(stopped <-chan struct{}, limit time.Duration) error {
 	ctx, cancel := context.WithTimeout(context.WithValue(w.life, ownCancel{}, true), limit)
 	defer cancel()
-	var doubt error
 	for pause := time.Millisecond; ; pause = min(4*pause, 250*time.Millisecond) {
 		select {
 		case <-stopped:
-			return doubt
+			return nil
 		case <-ctx.Done():
 			return errors.New("the statement did not stop when it was cancelled")
 		case <-time.After(pause):
 		}
 		// It returns when the server hangs up, or without an error when ctx ends.
 		_ = w.pg.CancelRequest(ctx)
-		doubt = ctx.Err()
+		if ctx.Err() != nil {
+			return errors.New("a cancel request got no answer, and could still hit a later statement")
+		}
 	}
 }
 

@@ -23,7 +23,8 @@ func Require(t testing.TB, err error) {
 
 type stopper interface{ Stop() }
 
-func skipIfShort(t testing.TB) {
+// SkipIfShort skips a test that needs a server, under go test -short.
+func SkipIfShort(t testing.TB) {
 	t.Helper()
 	if testing.Short() {
 		t.Skip("it needs a server")
@@ -33,7 +34,7 @@ func skipIfShort(t testing.TB) {
 // Own starts a server for one test.
 func Own[S stopper](t testing.TB, start func(...string) (S, error), settings ...string) S {
 	t.Helper()
-	skipIfShort(t)
+	SkipIfShort(t)
 	server, err := start(settings...)
 	Require(t, err)
 	t.Cleanup(server.Stop)
@@ -51,7 +52,7 @@ type Shared[S stopper] struct {
 // Get returns the running server.
 func (s *Shared[S]) Get(t testing.TB) S {
 	t.Helper()
-	skipIfShort(t)
+	SkipIfShort(t)
 	s.once.Do(func() { s.server, s.err = s.Start() })
 	Require(t, s.err)
 	return s.server

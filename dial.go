@@ -57,19 +57,16 @@ func (s *slot) startDial() {
 
 // workerContext returns a context that has the values of caller, and ends with life or after
 // timeout. It does not end with the caller, because the next caller can use the work.
-func workerContext(caller, life context.Context, timeout time.Duration) (context.Context, context.CancelFunc) {
-	var cancel context.CancelFunc
-	ctx := context.WithoutCancel(caller)
+//
+// The values are added last. The runtime may keep a stopped timer until it was due,
+// and a timer made from the caller's context would keep that context alive.
+func workerContext(caller, life context.Context, timeout time.Duration) (ctx context.Context, cancel context.CancelFunc) {
 	if timeout == forever {
-		ctx, cancel = context.WithCancel(ctx)
+		ctx, cancel = context.WithCancel(life)
 	} else {
-		ctx, cancel = context.WithTimeout(ctx, timeout)
+		ctx, cancel = context.WithTimeout(life, timeout)
 	}
-	stop := context.AfterFunc(life, cancel)
-	return ctx, func() {
-		stop()
-		cancel()
-	}
+	return lend.WithValuesOf(ctx, caller), cancel
 }
 
 // dialed takes the report of the dial of s.

@@ -93,10 +93,10 @@ func (s *slot) switchTo(t *tenant) {
 	t.counters.add(switches, 1)
 	s.checkDeadlines()
 
-	id, pingTimeout := t.identity, m.pingTimeout()
+	id, pingTimeout := t.identity, min(m.pingTimeout(), m.cfg.DialTimeout)
 	s.startTask(caller.ctx, func(ctx context.Context) error {
 		if needsPing {
-			ctx, cancel := context.WithTimeout(ctx, pingTimeout)
+			ctx, cancel := workerContext(ctx, s.lease.ctx, pingTimeout)
 			defer cancel()
 			if err := s.pinger.Ping(ctx); err != nil {
 				return errors.Join(err, ctx.Err())

@@ -1,6 +1,7 @@
 package lend_test
 
 import (
+	"context"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -23,4 +24,18 @@ func TestADialsContextHasItsPlacementAndTarget(t *testing.T) {
 	assert.Equal(t, p, lend.PlacementIn(ctx))
 	assert.Equal(t, "replica", lend.TargetIn(ctx))
 	assert.Zero(t, lend.PlacementIn(t.Context()))
+}
+
+func TestAContextTakesTheValuesOfAnotherButNotItsEnd(t *testing.T) {
+	type key string
+	other, endOther := context.WithCancel(context.WithValue(context.WithValue(t.Context(), key("both"), "other"), key("other"), "other"))
+	own, endOwn := context.WithCancel(context.WithValue(t.Context(), key("both"), "own"))
+	ctx := lend.WithValuesOf(own, other)
+	assert.Equal(t, "own", ctx.Value(key("both")))
+	assert.Equal(t, "other", ctx.Value(key("other")))
+
+	endOther()
+	assert.NoError(t, context.Cause(ctx))
+	endOwn()
+	assert.ErrorIs(t, ctx.Err(), context.Canceled)
 }

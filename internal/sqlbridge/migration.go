@@ -4,6 +4,8 @@ import (
 	"context"
 	"slices"
 	"sync"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // A migration is one call of WithDB. Its handles keep their loans, and it ends them all.
@@ -19,25 +21,12 @@ type migration struct {
 // context adds the values of WithDB's context to ctx, since tools often pass none.
 func (m *migration) context(ctx context.Context) context.Context {
 	if ctx.Done() == nil {
-		return withValues{m.ctx, ctx}
+		return lend.WithValuesOf(m.ctx, ctx)
 	}
-	return withValues{ctx, context.WithoutCancel(m.ctx)}
+	return lend.WithValuesOf(ctx, m.ctx)
 }
 
-// withValues is a context that also has the values of another.
-type withValues struct {
-	context.Context
-	more context.Context
-}
-
-func (w withValues) Value(key any) any {
-	if value := w.Context.Value(key); value != nil {
-		return value
-	}
-	return w.more.Value(key)
-}
-
-// adopt makes s one of those that abortAll ends.
+// adopt makes l one of those that abortAll ends.
 func (m *migration) adopt(l *loan) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -48,7 +48,7 @@ func (h *handle[K]) findTenant(ctx context.Context) (_ context.Context, err erro
 	if err := h.checkTenant(ctx); err != nil {
 		return nil, err
 	}
-	return lend.WithTarget(withValues{ctx, owner}, h.tenant.target), nil
+	return lend.WithTarget(lend.WithValuesOf(ctx, owner), h.tenant.target), nil
 }
 
 // sameContext is a == b, for contexts of any type. Some cannot be compared.

@@ -25,16 +25,18 @@ func TestRank(t *testing.T) {
 }
 
 func TestArrivalRank(t *testing.T) {
-	b := newBooks(20, 0)
-	db := b.NewSharedDB(true)
-	flood, busy, light := b.known(db), b.known(db), b.known(db)
-	b.healthy(flood, 15)
-	b.healthy(busy, 5)
-	b.queue(busy, 5)
-	b.pass(ms)
-	b.queue(light, 1)
-	b.Update(flood, Demand{Callers: 100, FirstCall: 0, MayDial: true})
-	assert.Equal(t, []*Account{busy, light}, b.firstInLine(db.Line()), "the flood is over its share, and stands behind the busy one")
+	for _, free := range []bool{true, false} {
+		b := newBooks(20, 0)
+		db := b.NewSharedDB(free)
+		flood, busy, light := b.known(db), b.known(db), b.known(db)
+		b.healthy(flood, 15)
+		b.healthy(busy, 5)
+		b.queue(busy, 5)
+		b.pass(ms)
+		b.queue(light, 1)
+		b.Update(flood, Demand{Callers: 100, FirstCall: 0, MayDial: true})
+		assert.Equal(t, []*Account{busy, light}, b.firstInLine(db.Line()), "the flood is over its share, and stands behind the busy one")
+	}
 }
 
 func TestFirstInLinePutsThoseAtHalfLast(t *testing.T) {
@@ -119,6 +121,12 @@ func TestBlame(t *testing.T) {
 	b.lent(known, 2)
 	b.pass(overlongAfter)
 	assert.Equal(t, 7, known.blame(nil))
+
+	sudden := b.known(nil)
+	b.lent(sudden, 2)
+	assert.Equal(t, 2, sudden.blame(nil))
+	b.lent(sudden, 1)
+	assert.Equal(t, 10, sudden.blame(nil), "three unanswered loans count with the rest before any is overlong")
 }
 
 func TestProtection(t *testing.T) {

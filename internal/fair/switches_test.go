@@ -33,6 +33,17 @@ func TestASchemaThatHangsLeavesSessionsToTheRest(t *testing.T) {
 	}
 }
 
+// On these seeds the light schemas happen to pause just as the others begin to hang.
+func TestSchemasThatBeginToHangTogetherDoNotGetEverySession(t *testing.T) {
+	for _, seed := range []uint64{18, 20, 31, 39} {
+		sim.Run(t, seed, cap20, func(t *testing.T, w *world) {
+			light := settled(w, load{Name: "light", Tenants: 30, Every: 300 * ms, Switch: ms})
+			settled(w, load{Name: "ill", Tenants: 3, Rate: 300, Switch: ms}).Change(func(l *load) { l.Statement = sim.Hang })
+			servedWithin(t, 3*sim.D, light.Measure(5*second))
+		})
+	}
+}
+
 func TestSchemasOnTwoCoresShareTheirSwitches(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		w.Cores(2)
@@ -43,7 +54,7 @@ func TestSchemasOnTwoCoresShareTheirSwitches(t *testing.T) {
 		tr.Measure(second) // the dials are over
 		r := tr.Measure(second)
 		servedWithin(t, 100*(10*schemas.Switch)/2, r) // all take turns, two at a time, with a tenth of a core each
-		assert.Greater(t, r.Served, 5500, "with no ration it is 4,250")
+		assert.Greater(t, r.Served, 5500)
 	})
 }
 

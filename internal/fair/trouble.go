@@ -105,10 +105,9 @@ func (p *Policy) countTiedUp(a *Account) int {
 // job visits, and those whose dials hang, stay new.
 func (a *Account) isNew() bool { return a.loans < loansToBeKnown }
 
-// looksHung reports whether a has several slots that are overlong, or are sure to become so.
-func (a *Account) looksHung() bool {
-	return a.overlong >= suspiciousOverlong || a.isSlow() && a.tiedUp >= suspiciousOverlong
-}
+// looksHung reports whether a has several slots that are overlong, or more tied up than is harmless.
+// A few tenants that hang together can take every slot before the first one is overlong.
+func (a *Account) looksHung() bool { return a.overlong >= suspiciousOverlong || a.tiedUp > harmless }
 
 func (a *Account) isSlow() bool { return a.usualLoan > slowLoans*overlongAfter }
 

@@ -31,8 +31,8 @@ const (
 	// it holds a transaction and makes a second call, or keeps two listeners.
 	harmless = 2
 
-	// A tenant counts together with all others that may be in trouble once it has suspiciousOverlong
-	// overlong slots. One is a listener or a report, which healthy tenants have.
+	// A tenant with suspiciousOverlong overlong slots counts together with all others that may
+	// be in trouble. One is a listener or a report, which healthy tenants have.
 	suspiciousOverlong = 2
 
 	// A tenant at half leaves others growthRoom times the slots that they have used lately.
@@ -85,7 +85,7 @@ const (
 	// longestSwitchWait is how long a caller relies on switches that keep going to others.
 	longestSwitchWait = time.Second
 
-	// Where moves cost nothing, a party's share is worked out as if at most mostRivals
+	// In the line for switches, a party's share is worked out as if at most mostRivals
 	// parties waited. The largest of many ordinary tenants needs less than a third.
 	mostRivals = 3
 

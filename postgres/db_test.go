@@ -209,7 +209,7 @@ func TestDBIsTakenBack(t *testing.T) {
 
 func TestDBTransactionOutlivesACancelledBegin(t *testing.T) {
 	_, p := open(t, 1)
-	p.Do("SELECT 1") // so that the deadline does not have to cover a dial
+	p.Warm(1) // so that the deadline does not have to cover a dial
 	ctx, cancel := context.WithTimeout(t.Context(), 2*soon)
 	tx, err := native(p).Begin(ctx)
 	cancel()

@@ -107,7 +107,7 @@ func TestFaultTracersAndCallbacksGetTheContextsError(t *testing.T) {
 		config.Tracer = tr
 		return nil
 	}))
-	p.Do("SELECT 1") // so that the deadline falls in the statement, and not in the dial
+	p.Warm(1) // so that the deadline falls in the statement, and not in the dial
 	require.Error(t, p.Try(within(t, soon), hang))
 	require.ErrorIs(t, *tr.last.Load(), context.DeadlineExceeded)
 	p.Do("SELECT 1")
@@ -123,7 +123,7 @@ func TestFaultTracersAndCallbacksGetTheContextsError(t *testing.T) {
 
 func TestFaultTimeoutInTheMiddleOfARowKeepsTheSession(t *testing.T) {
 	_, p := open(t, 1)
-	p.Do("SELECT 1") // so that the deadline falls in the row, and not in the dial
+	p.Warm(1) // so that the deadline falls in the row, and not in the dial
 	const slowRows = "SELECT repeat('x', 5000), pg_sleep(CASE WHEN n > 3 THEN 60 ELSE 0 END) FROM generate_series(1, 9) n"
 	require.ErrorIs(t, drain(p.Query(within(t, 3*soon), p.Auth, p.Database, slowRows)), context.DeadlineExceeded)
 	p.Do("SELECT 1")

@@ -20,27 +20,24 @@ func TestABusySchemaUsesWhatLightOnesLeaveIdle(t *testing.T) {
 	})
 }
 
-func TestASchemaThatHangsLeavesSessionsToTheRest(t *testing.T) {
-	for _, trouble := range []func(*load){
-		func(l *load) { l.Statement = sim.Hang },
-		func(l *load) { l.Switch = sim.Hang },
-	} {
-		play(t, cap20, func(t *testing.T, w *world) {
-			light := settled(w, load{Name: "light", Tenants: 30, Every: 300 * ms, Switch: ms})
-			settled(w, load{Name: "ill", Tenants: 3, Rate: 300, Switch: ms}).Change(trouble)
-			servedWithin(t, 3*sim.D, light.Measure(5*second))
-		})
+// threeSchemasFallIll is a scenario in which light schemas must still be served once three busy ones meet trouble.
+func threeSchemasFallIll(trouble func(*load)) func(*testing.T, *world) {
+	return func(t *testing.T, w *world) {
+		light := settled(w, load{Name: "light", Tenants: 30, Every: 300 * ms, Switch: ms})
+		settled(w, load{Name: "ill", Tenants: 3, Rate: 300, Switch: ms}).Change(trouble)
+		servedWithin(t, 3*sim.D, light.Measure(5*second))
 	}
 }
 
-// On these seeds the light schemas happen to pause just as the others begin to hang.
+func TestASchemaThatHangsLeavesSessionsToTheRest(t *testing.T) {
+	play(t, cap20, threeSchemasFallIll(func(l *load) { l.Statement = sim.Hang }))
+	play(t, cap20, threeSchemasFallIll(func(l *load) { l.Switch = sim.Hang }))
+}
+
+// On these seeds, unlike most, the three could take every session before the first is overlong.
 func TestSchemasThatBeginToHangTogetherDoNotGetEverySession(t *testing.T) {
 	for _, seed := range []uint64{18, 20, 31, 39} {
-		sim.Run(t, seed, cap20, func(t *testing.T, w *world) {
-			light := settled(w, load{Name: "light", Tenants: 30, Every: 300 * ms, Switch: ms})
-			settled(w, load{Name: "ill", Tenants: 3, Rate: 300, Switch: ms}).Change(func(l *load) { l.Statement = sim.Hang })
-			servedWithin(t, 3*sim.D, light.Measure(5*second))
-		})
+		sim.Run(t, seed, cap20, threeSchemasFallIll(func(l *load) { l.Statement = sim.Hang }))
 	}
 }
 

@@ -213,6 +213,8 @@ func TestEvensOut(t *testing.T) {
 func TestTurnEndsAt(t *testing.T) {
 	b := newBooks(20, 0)
 	s, taker := b.idle(b.known(nil)), b.known(nil)
+	assert.Equal(t, b.now+dial/2, b.byDial(taker, s).turnEndsAt(), "its owner has no callers")
+	b.queue(s.account, 1)
 	assert.Equal(t, b.now+2*dial, b.byDial(taker, s).turnEndsAt())
 	s.account.SetShare(Share{Weight: 3})
 	assert.Equal(t, b.now+6*dial, b.byDial(taker, s).turnEndsAt())

@@ -281,7 +281,9 @@ func TestRush(t *testing.T) {
 		w.Cores(2)
 		rush := crowd
 		rush.Callers, rush.Rate, rush.Deadline = 0, 3000, 5*second
-		servedWithin(t, 5*second, w.Start(rush).Measure(10*second))
+		r := w.Start(rush).Measure(10 * second)
+		servedWithin(t, 3500*ms, r) // it takes 2.5 s for all who wait to have a turn
+		assert.Less(t, r.Median, cpuDial, "the largest tenants keep their connections")
 	})
 }
 

@@ -69,6 +69,9 @@ const (
 	// turnMoves is the length of a turn, in moves. At 2, a slot that keeps moving still
 	// serves callers for two thirds of the time.
 	turnMoves = 2
+	// A turn is over once its connection has been idle for 1/idleTurnDivisor of a move's cost.
+	// That is longer than the pause between two statements of one caller.
+	idleTurnDivisor = 2
 
 	// A tenant is stuck once its callers have waited a turn and stuckLoans of its usual
 	// loans. Few loans last four times the mean.

@@ -91,14 +91,14 @@ func (d day) play(t *testing.T, seed uint64, run runner) (results []sim.Result) 
 		for _, l := range d.healthy {
 			healthy = append(healthy, w.Start(l))
 		}
-		sim.Pass(5 * second)
+		w.Pass(5 * second)
 		for _, tr := range healthy {
 			tr.Take()
 		}
 		for _, l := range d.trouble {
 			w.Start(l)
 		}
-		sim.Pass(d.length)
+		w.Pass(d.length)
 		for _, tr := range healthy {
 			results = append(results, tr.Take())
 		}
@@ -117,7 +117,7 @@ func (d day) kept(got, baseline []sim.Result) bool {
 	return true
 }
 
-// atMostMissed judges the days. A seed fixes the calls but not every race, so one miss is always allowed for.
+// atMostMissed judges the days. A few days are a poor sample, so one more miss is always allowed for.
 func atMostMissed(t *testing.T, percent int, judge func(seed uint64, r *rand.Rand) (d day, got, baseline []sim.Result)) {
 	missed := 0
 	for i := range uint64(*dayCount) {

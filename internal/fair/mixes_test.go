@@ -62,7 +62,7 @@ func start(w *world, n int, draw func(*world, string) load) {
 	for i := range n {
 		l := draw(w, fmt.Sprint("ill", i))
 		w.Start(l)
-		sim.Pass(between(w, 0, 500*ms))
+		w.Pass(between(w, 0, 500*ms))
 	}
 }
 
@@ -80,7 +80,7 @@ func TestMixLightTenantsAreServedBesideTrouble(t *testing.T) {
 	playMixes(t, cap20, func(t *testing.T, w *world) {
 		well := known(w, lightTenants(w, 10))
 		start(w, between(w, 1, 3), illLoad)
-		sim.Pass(12 * second)
+		w.Pass(12 * second)
 		servedWithin(t, besideAFlood, well.Take())
 	})
 }
@@ -96,7 +96,7 @@ func TestMixLightTenantsReplaceTheirConnectionsBesideTrouble(t *testing.T) {
 func TestMixReserveLetsNewcomersIn(t *testing.T) {
 	playMixes(t, cp.Config{MaxConnections: 20, Reserve: 3}, func(t *testing.T, w *world) {
 		start(w, between(w, 1, 3), slowTenant)
-		sim.Pass(second)
+		w.Pass(second)
 		servedWithin(t, 3*sim.D, w.Start(load{Name: "new", Tenants: 50, Once: true, Callers: 1}).Measure(3*second))
 	})
 }
@@ -125,9 +125,9 @@ func TestMixSharesFollowWeights(t *testing.T) {
 			}
 			w.Start(l)
 			weights[l.Name], sum = l.Share.Weight, sum+l.Share.Weight
-			sim.Pass(between(w, 0, 500*ms))
+			w.Pass(between(w, 0, 500*ms))
 		}
-		sim.Pass(2 * second)
+		w.Pass(2 * second)
 		for name, weight := range weights {
 			assert.InDelta(t, 20*float64(weight)/float64(sum), slots(w, name), 2)
 		}

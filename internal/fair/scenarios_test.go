@@ -68,7 +68,7 @@ func TestBurstWithDeadlines(t *testing.T) {
 		tr.Change(func(l *load) { l.Rate = 4000 })
 		atLeast(t, 1800, tr.Measure(second))
 		tr.Change(func(l *load) { l.Rate = 1200 })
-		sim.Pass(second)
+		w.Pass(second)
 		servedWithin(t, sim.D, tr.Measure(second))
 	})
 }
@@ -78,7 +78,7 @@ func TestHungStatementsBesideABusyTenant(t *testing.T) {
 		play(t, cap20, func(t *testing.T, w *world) {
 			well := settled(w, load{Name: "well", Callers: busy, Statement: 20 * ms})
 			w.Start(load{Name: "hung", Callers: 40, Statement: sim.Hang})
-			sim.Pass(5 * second)
+			w.Pass(5 * second)
 			assert.GreaterOrEqual(t, well.Connections(), busy-1)
 		})
 	}
@@ -90,7 +90,7 @@ func TestTableLockStopsATenantThatWasWell(t *testing.T) {
 			well := settled(w, load{Name: "well", Callers: 18, Statement: 20 * ms})
 			locked := settled(w, load{Name: "locked", Rate: 50, Deadline: deadline})
 			locked.Change(func(l *load) { l.Statement = sim.Hang })
-			sim.Pass(3 * second)
+			w.Pass(3 * second)
 			assert.GreaterOrEqual(t, well.Connections(), 16)
 		})
 	}
@@ -110,7 +110,7 @@ func TestHungDialsBesideAFlood(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		well := settled(w, load{Name: "well", Callers: 40, Statement: 20 * ms})
 		w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
-		sim.Pass(5 * second)
+		w.Pass(5 * second)
 		assert.GreaterOrEqual(t, well.Connections(), 10)
 	})
 }
@@ -119,7 +119,7 @@ func TestHungDialsDoNotGetTheSlotsOfExpiredConnections(t *testing.T) {
 	play(t, cp.Config{MaxConnections: 20, MaxLifetime: 2 * second}, func(t *testing.T, w *world) {
 		well := settled(w, load{Name: "well", Tenants: 8, Callers: 40, Statement: 20 * ms})
 		w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
-		sim.Pass(9 * second)
+		w.Pass(9 * second)
 		assert.LessOrEqual(t, slots(w, "dark"), 10)
 		assert.Positive(t, well.Connections())
 	})
@@ -134,7 +134,7 @@ func TestATenantAtWorkKeepsTheSlotOfAConnectionThatItLoses(t *testing.T) {
 			w.Start(hung)
 			servedWithin(t, sim.D, well.Measure(5*second))
 			well.Stop()
-			sim.Pass(5 * second)
+			w.Pass(5 * second)
 			assert.Zero(t, well.Connections(), "it is no longer at work")
 		})
 		play(t, cap20, func(t *testing.T, w *world) {
@@ -154,9 +154,9 @@ func TestNoSlotOfTheReserveIsKeptVacant(t *testing.T) {
 		well := settled(w, load{Name: "well", Every: 200 * ms, Deadline: 100 * ms})
 		settled(w, load{Name: "hung", Callers: 40, Statement: sim.Hang})
 		well.Change(func(l *load) { l.Statement = sim.Hang })
-		sim.Pass(200 * ms)
+		w.Pass(200 * ms)
 		well.Stop()
-		sim.Pass(100 * ms) // its last call has timed out
+		w.Pass(100 * ms) // its last call has timed out
 		servedWithin(t, 3*sim.D, w.Start(load{Name: "new", Once: true, Callers: 1}).Measure(2*second))
 	})
 }
@@ -178,7 +178,7 @@ func TestLightTenantsSettleInDuringASweep(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		settled(w, load{Name: "swept", Tenants: 5000, Once: true, Callers: 50})
 		well := w.Start(load{Name: "well", Tenants: 10, Every: 200 * ms})
-		sim.Pass(2 * second)
+		w.Pass(2 * second)
 		servedWithin(t, 3*sim.D, well.Measure(2*second))
 	})
 }
@@ -187,7 +187,7 @@ func TestFarFloodBesideNearTenants(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		w.Start(load{Name: "far", Callers: 100, Dial: 200 * ms, Statement: 10 * ms})
 		near := w.Start(load{Name: "near", Tenants: 30, Rate: 20, Dial: ms})
-		sim.Pass(second)
+		w.Pass(second)
 		servedWithin(t, 20*ms, near.Measure(5*second))
 	})
 }
@@ -196,7 +196,7 @@ func TestFreeSlotsDoNotWaitForAFarFloodsDials(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		settled(w, load{Name: "idle", Tenants: 5, Once: true, Callers: 1, Dial: ms})
 		w.Start(load{Name: "far", Callers: 100, Dial: 200 * ms, Statement: 10 * ms})
-		sim.Pass(650 * ms)
+		w.Pass(650 * ms)
 		servedWithin(t, 20*ms, w.Start(load{Name: "near", Tenants: 3, Once: true, Callers: 1, Dial: ms}).Measure(second))
 	})
 }
@@ -212,7 +212,7 @@ func TestSlowClosesOfOneTenant(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		slow := settled(w, load{Name: "slow", Callers: 15, Statement: 50 * ms, Close: 15 * second})
 		slow.Stop()
-		sim.Pass(100 * ms)
+		w.Pass(100 * ms)
 		settled(w, load{Name: "other", Tenants: 5, Once: true, Callers: 1})
 		servedWithin(t, 3*sim.D, w.Start(load{Name: "new", Once: true, Callers: 1}).Measure(5*second))
 		assert.Equal(t, 14, slow.Connections())
@@ -249,7 +249,7 @@ func TestCrowdUnderARoomyCap(t *testing.T) {
 	play(t, cp.Config{MaxConnections: 500}, func(t *testing.T, w *world) {
 		w.Cores(2)
 		tr := w.Start(crowd)
-		sim.Pass(6 * second)
+		w.Pass(6 * second)
 		atLeast(t, 9000, tr.Measure(second))
 	})
 }
@@ -258,7 +258,7 @@ func TestCrowd(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		w.Cores(2)
 		tr := w.Start(crowd)
-		sim.Pass(3 * second)
+		w.Pass(3 * second)
 		r := tr.Measure(6 * second)
 		servedWithin(t, 2500*ms, r)
 		assert.Greater(t, r.Served, 6*400, "in order of arrival it is about 50 a second")
@@ -271,7 +271,7 @@ func TestFew(t *testing.T) {
 		few := crowd
 		few.Tenants = 10
 		tr := w.Start(few)
-		sim.Pass(1500 * ms)
+		w.Pass(1500 * ms)
 		atLeast(t, 11_250, tr.Measure(second)) // nine tenths of what two cores can do
 	})
 }
@@ -335,13 +335,16 @@ func TestReserveLetsNewcomersInWhereLightTenantsHaveTheRest(t *testing.T) {
 }
 
 func TestReserveLeavesFloodsEqual(t *testing.T) {
-	play(t, cp.Config{MaxConnections: 20, Reserve: 4}, func(t *testing.T, w *world) {
-		early := settled(w, load{Name: "early", Callers: 50, Statement: 20 * ms})
-		late := settled(w, load{Name: "late", Callers: 50, Statement: 20 * ms})
-		early.Take()
-		atLeast(t, 350, late.Measure(second)) // 16 slots serve 800
-		atLeast(t, 350, early.Take())
-	})
+	for _, statement := range []time.Duration{20 * ms, 3 * ms} {
+		play(t, cp.Config{MaxConnections: 20, Reserve: 4}, func(t *testing.T, w *world) {
+			early := settled(w, load{Name: "early", Callers: 50, Statement: statement})
+			late := settled(w, load{Name: "late", Callers: 50, Statement: statement})
+			early.Take()
+			sevenSlots := int(7 * second / statement) // of the 16 that they share
+			atLeast(t, sevenSlots, late.Measure(second))
+			atLeast(t, sevenSlots, early.Take())
+		})
+	}
 }
 
 func TestDarkGroupStaysWithinItsMax(t *testing.T) {
@@ -363,7 +366,7 @@ func TestSharesFollowWeights(t *testing.T) {
 			}
 			heavy, light := flood("a", 3), flood("b", 1)
 			for range 2 {
-				sim.Pass(2 * second)
+				w.Pass(2 * second)
 				light.Take()
 				served := heavy.Measure(4 * second).Served
 				assert.InEpsilon(t, 3, float64(served)/float64(light.Take().Served), 0.1)

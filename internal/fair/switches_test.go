@@ -89,7 +89,7 @@ func TestASchemaThatBeginsToHangGetsHalf(t *testing.T) {
 		play(t, cap20, func(t *testing.T, w *world) {
 			settled(w, load{Name: "well", Tenants: 10, Rate: 700, Statement: 10 * ms, Switch: cost})
 			settled(w, load{Name: "ill", Rate: 100, Switch: cost}).Change(func(l *load) { l.Statement = sim.Hang })
-			sim.Pass(5 * second)
+			w.Pass(5 * second)
 			assert.LessOrEqual(t, slots(w, "ill"), 10)
 		})
 	}

@@ -63,6 +63,7 @@ type callPlan struct {
 type call struct {
 	callPlan
 	traffic *Traffic
+	actor   actor
 	began   time.Time
 }
 
@@ -83,11 +84,11 @@ func (w *World) Start(l Load) *Traffic {
 	}
 
 	// Callers start apart, or those with equal statements would move in step.
-	after := func(within time.Duration, f func()) {
-		delay := time.Duration(w.Random.Int64N(int64(within)))
+	after := func(within time.Duration, run func(loop actor)) {
+		delay, loop := time.Duration(w.Random.Int64N(int64(within))), w.timeline.newActor()
 		w.callers.Go(func() {
-			if sleep(tr.going, delay) == nil {
-				f()
+			if tr.pause(loop, delay) {
+				run(loop)
 			}
 		})
 	}
@@ -95,10 +96,11 @@ func (w *World) Start(l Load) *Traffic {
 		after(time.Millisecond, tr.closedLoop)
 	}
 	if l.Rate > 0 {
-		w.callers.Go(tr.openLoop)
+		loop := w.timeline.newActor()
+		w.callers.Go(func() { tr.openLoop(loop) })
 	}
 	for tenant := 0; l.Every > 0 && tenant < l.Tenants; tenant++ {
-		after(l.Every, func() { tr.steadyLoop(tenant) })
+		after(l.Every, func(loop actor) { tr.steadyLoop(loop, tenant) })
 	}
 	return tr
 }
@@ -127,15 +129,20 @@ func (tr *Traffic) next() (tenant int, ok bool) {
 	return tenant, true
 }
 
-func (tr *Traffic) closedLoop() {
+// pause lets a loop wait for d, and reports whether it is to go on.
+func (tr *Traffic) pause(loop actor, d time.Duration) bool {
+	return tr.world.timeline.sleep(tr.going, d, loop) == nil
+}
+
+func (tr *Traffic) closedLoop(loop actor) {
 	for tenant, ok := tr.next(); ok && tr.going.Err() == nil; tenant, ok = tr.next() {
 		if tr.call(callPlan{tenant: tenant, stretch: 1}) != nil {
-			_ = sleep(tr.going, 100*time.Millisecond) // an error may take no time
+			tr.pause(loop, 100*time.Millisecond) // an error may take no time
 		}
 	}
 }
 
-func (tr *Traffic) openLoop() {
+func (tr *Traffic) openLoop(loop actor) {
 	for tenant, ok := tr.next(); ok; tenant, ok = tr.next() {
 		tr.mu.Lock()
 		gap := tr.random.ExpFloat64() / tr.now().Rate
@@ -144,21 +151,21 @@ func (tr *Traffic) openLoop() {
 			plan.stretch = tr.random.ExpFloat64()
 		}
 		tr.mu.Unlock()
-		if sleep(tr.going, time.Duration(gap*float64(time.Second))) != nil {
+		if !tr.pause(loop, time.Duration(gap*float64(time.Second))) {
 			return
 		}
 		tr.world.callers.Go(func() { _ = tr.call(plan) })
 	}
 }
 
-func (tr *Traffic) steadyLoop(tenant int) {
-	for going := true; going; going = sleep(tr.going, tr.now().Every) == nil {
+func (tr *Traffic) steadyLoop(loop actor, tenant int) {
+	for going := true; going; going = tr.pause(loop, tr.now().Every) {
 		tr.world.callers.Go(func() { _ = tr.call(callPlan{tenant: tenant, stretch: 1}) })
 	}
 }
 
 func (tr *Traffic) call(plan callPlan) error {
-	c, l := &call{plan, tr, time.Now()}, tr.now()
+	c, l := &call{plan, tr, tr.world.timeline.newActor(), time.Now()}, tr.now()
 	ctx := context.WithValue(context.Background(), callKey{}, c)
 	if l.Deadline > 0 {
 		var cancel context.CancelFunc

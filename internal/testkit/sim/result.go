@@ -24,7 +24,7 @@ func (r Result) String() string {
 // Measure lets d go by, and returns what happened to the load meanwhile.
 func (tr *Traffic) Measure(d time.Duration) Result {
 	tr.Take()
-	Pass(d)
+	tr.world.Pass(d)
 	return tr.Take()
 }
 

@@ -35,10 +35,11 @@ type World struct {
 	// Random is for the scenario's own goroutine.
 	Random *rand.Rand
 
-	exec    func(ctx context.Context, tenant string) error // makes one call
-	over    context.Context
-	callers sync.WaitGroup
-	cpu     *cpu // nil if the server has time for everything at once
+	exec     func(ctx context.Context, tenant string) error // makes one call
+	timeline *timeline
+	over     context.Context
+	callers  sync.WaitGroup
+	cpu      *cpu // nil if the server has time for everything at once
 }
 
 // Run plays a scenario, and then stops its callers and closes the pool.
@@ -83,45 +84,27 @@ func RunInArrivalOrder(t *testing.T, seed uint64, cfg connectionpool.Config, sce
 	})
 }
 
-// newWorld returns a world whose seed fixes the calls that are made. It does not fix the order
-// of what happens at one instant, so two runs with one seed can differ.
+// newWorld returns a world whose seed fixes the calls that are made, and the order of its events.
 func newWorld(seed uint64) (w *World, end context.CancelFunc) {
-	w = &World{Locator: lend.NewLocator(locate), Random: rand.New(rand.NewPCG(seed, 0))}
+	w = &World{Locator: lend.NewLocator(locate), Random: rand.New(rand.NewPCG(seed, 0)), timeline: newTimeline()}
 	w.over, end = context.WithCancel(context.Background())
 	return w, end
 }
 
 // Cores makes dials and statements share that many cores evenly. Their lengths
 // are then what they take with a core to themselves.
-func (w *World) Cores(n int) { w.cpu = &cpu{cores: float64(n)} }
+func (w *World) Cores(n int) { w.cpu = &cpu{cores: float64(n), timeline: w.timeline} }
 
-// Pass lets time go by.
-func Pass(d time.Duration) {
-	time.Sleep(d)
-	synctest.Wait()
-}
+// Pass lets time go by. Only the scenario's own goroutine may call it.
+func (w *World) Pass(d time.Duration) { w.timeline.runUntil(time.Now().Add(d)) }
 
+// work is the server's part of the call in ctx.
 func (w *World) work(ctx context.Context, length time.Duration) error {
+	by := callIn(ctx).actor
 	if w.cpu != nil && length < Hang {
-		return w.cpu.run(ctx, length)
+		return w.cpu.run(ctx, length, by)
 	}
-	return sleep(ctx, length)
-}
-
-func sleep(ctx context.Context, length time.Duration) error {
-	// In a bubble, a timer that is already due runs on its caller's thread. Two
-	// at once crash the race detector of Go 1.26: https://go.dev/issue/78156.
-	if length <= 0 {
-		return ctx.Err()
-	}
-	timer := time.NewTimer(length)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return w.timeline.sleep(ctx, length, by)
 }
 
 // locate has the tenants of all loads with a Switch share one database.
@@ -144,12 +127,13 @@ func (w *World) dial(ctx context.Context) (*conn, error) {
 		return nil, err
 	}
 	tr.open.Add(1)
-	return &conn{traffic: tr}, nil
+	return &conn{traffic: tr, actor: w.timeline.newActor()}, nil
 }
 
 // A conn is lost with a statement that is cancelled, as with most drivers.
 type conn struct {
 	traffic *Traffic
+	actor   actor
 	lost    bool
 }
 
@@ -174,7 +158,8 @@ func (c *conn) Traits() sqlbridge.Traits {
 
 func (c *conn) Close() error {
 	c.traffic.open.Add(-1)
-	_ = sleep(c.traffic.world.over, c.traffic.now().Close) // the end of the scenario cuts it short
+	w := c.traffic.world
+	_ = w.timeline.sleep(w.over, c.traffic.now().Close, c.actor) // the end of the scenario cuts it short
 	return nil
 }
 

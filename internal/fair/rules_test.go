@@ -176,6 +176,8 @@ func TestJustUsedUntil(t *testing.T) {
 	b := newBooks(20, 0)
 	s, taker := b.idle(b.known(nil)), b.queue(b.known(nil), 5)
 	assert.Zero(t, b.justUsedUntil(b.byDial(taker, s)), "it has nothing, and is alone in line")
+	b.queue(b.known(nil), 1)
+	assert.Equal(t, b.now+dial/2, b.justUsedUntil(b.byDial(taker, s)))
 	b.healthy(taker, 1)
 	assert.Equal(t, b.now+dial, b.justUsedUntil(b.byDial(taker, s)))
 	for range 6 {
@@ -193,9 +195,13 @@ func TestClaimAt(t *testing.T) {
 	b.lent(hung, 2)
 	assert.Zero(t, b.claimAt(b.byDial(poor, s)))
 	assert.Equal(t, Never, b.claimAt(b.byDial(hung, s)), "its loans do not come back")
+
+	onlyOne := b.idle(b.known(nil))
+	assert.Less(t, b.claimAt(b.byDial(poor, onlyOne)), Never)
 	b.dialing(b.known(nil))
 	b.dialing(b.known(nil))
-	assert.Equal(t, Never, b.claimAt(b.byDial(poor, s)), "an eighth of the cap is moving")
+	assert.Equal(t, Never, b.claimAt(b.byDial(poor, onlyOne)), "an eighth of the cap is moving, so no turn ends")
+	assert.Zero(t, b.claimAt(b.byDial(poor, s)), "shares are still evened out")
 }
 
 func TestEvensOut(t *testing.T) {

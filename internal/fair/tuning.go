@@ -69,16 +69,17 @@ const (
 	// turnMoves is the length of a turn, in moves. At 2, a slot that keeps moving still
 	// serves callers for two thirds of the time.
 	turnMoves = 2
-	// A turn is over once its connection has been idle for 1/idleTurnDivisor of a move's cost.
-	// That is longer than the pause between two statements of one caller.
-	idleTurnDivisor = 2
+
+	// A tenant with no connection leaves an idle one to its owner for 1/pauseDivisor of a move's cost.
+	// At 1, slots that keep moving would stand idle for half of the time, and a line would not clear.
+	pauseDivisor = 2
 
 	// A tenant is stuck once its callers have waited a turn and stuckLoans of its usual
 	// loans. Few loans last four times the mean.
 	stuckLoans = 4
 
-	// At most 1/movingDivisor of the cap may be moving when a connection that is wanted
-	// moves, so that the rest go on serving.
+	// No turn ends while 1/movingDivisor of the cap is moving, so that the rest go on serving.
+	// Moves that even out the shares need no such limit, since they stop by themselves.
 	movingDivisor = 8
 
 	// dialsPerConnection is how many dials a known tenant may run for each connection that it has.

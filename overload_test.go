@@ -39,6 +39,20 @@ func TestFailFastLeavesNobodyWaitingForAHolder(t *testing.T) {
 	}
 }
 
+func TestFailFastLetsALoneTenantHaveTheWholeCap(t *testing.T) {
+	for _, limit := range []int{3, 4, 8, 9, 16, 20, 33, 50} {
+		paced(t, cp.Config{MaxConnections: limit, FailFast: true}, func(t *testing.T, r *rig) {
+			defer pass(time.Second) // or the last check would meet the room that is left for this tenant
+			for range limit {
+				k := r.ask(bg, "a")
+				defer func() { k.value.Release() }()
+			}
+			pass(30 * dialTime)
+			assert.Equal(t, limit, r.Stats().InUse)
+		})
+	}
+}
+
 func TestMaxPendingFallsOnTheLongestQueue(t *testing.T) {
 	script(t, cp.Config{MaxConnections: 1, MaxPending: 3}, func(t *testing.T, r *rig) {
 		held := r.hold("flood")

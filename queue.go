@@ -213,8 +213,8 @@ func (t *tenant) failFast() {
 	case m.policy.AllInUse(account):
 		t.refuseQueue(refusedExhausted)
 	case t.pending() > 0 && account.Coming() == 0 && m.policy.AtHalf(account):
-		// It gets only what nobody else has used lately. If there were any, it would soon be dialing.
-		if at := t.queue.Front().since + m.policy.DialTime(); at <= m.now() {
+		// It gets only what nobody else has used lately. If there were any, it would soon be dialing again.
+		if at := max(t.queue.Front().since, account.GrewAt()) + m.policy.DialTime(); at <= m.now() {
 			t.refuseQueue(refusedExhausted)
 		} else {
 			t.reviewBy(at)

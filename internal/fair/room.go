@@ -37,8 +37,8 @@ func (s *Slot) forgetUse() {
 }
 
 // leavesRoomAt returns from when taker may have another busy slot, which is owner's unless
-// that is nil. A tenant at half must leave the reserve, and room for those that have used slots lately.
-// If nobody has, it may take everything, unless half of the slots are dials that have not been answered.
+// that is nil. A tenant at half must leave the reserve, and room for newcomers and for those that have used slots
+// lately. If nobody has, it may take everything, unless half of the slots are dials that have not been answered.
 func (p *Policy) leavesRoomAt(taker, owner *Account) Instant {
 	t, o := taker.Party(), owner
 	if owner != nil {
@@ -56,7 +56,7 @@ func (p *Policy) leavesRoomAt(taker, owner *Account) Instant {
 	if peers == &p.pool {
 		size = p.Usable() - p.cap.reserve
 	}
-	if used == 0 && peers.In(Dialing) < p.half(peers) || peers.Busy()+growthRoom*used+min(used, 1)*p.roomForNewcomers() < size {
+	if used == 0 && peers.In(Dialing) < p.half(peers) || peers.Busy()+growthRoom*used+p.roomForNewcomers() < size {
 		return 0
 	}
 	if used == 0 {

@@ -115,6 +115,23 @@ func TestHungDialsBesideAFlood(t *testing.T) {
 	})
 }
 
+func TestHungDialsLeaveRoomForATenantThatSeldomCalls(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		well := w.Start(load{Name: "well", Every: 2 * second})
+		well.Measure(5 * second)
+		w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
+		servedWithin(t, 3*sim.D, well.Measure(25*second))
+	})
+}
+
+func TestTroubleGetsHalfOfASmallCap(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 4}, func(t *testing.T, w *world) {
+		settled(w, load{Name: "well", Every: 100 * ms})
+		hung := settled(w, load{Name: "hung", Callers: 8, Statement: sim.Hang})
+		assert.Equal(t, 2, hung.Connections())
+	})
+}
+
 func TestHungDialsDoNotGetTheSlotsOfExpiredConnections(t *testing.T) {
 	play(t, cp.Config{MaxConnections: 20, MaxLifetime: 2 * second}, func(t *testing.T, w *world) {
 		well := settled(w, load{Name: "well", Tenants: 8, Callers: 40, Statement: 20 * ms})

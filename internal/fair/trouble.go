@@ -139,13 +139,13 @@ func (a *Account) blame(rival *Account) int {
 	return slots
 }
 
-// half returns how many tied-up slots are the limit among the members of a.
+// half returns how many tied-up slots are the limit among the members of a. A group's
+// size is what it holds, so its members may have more than is harmless, or a small group could not grow.
 func (p *Policy) half(a *Account) int {
-	size := a.held
 	if a.parent == nil {
-		size = p.cap.slots
+		return max(p.cap.slots/2, harmless)
 	}
-	return max(size/2, harmless+1)
+	return max(a.held/2, harmless+1)
 }
 
 // Half returns how many slots a tenant may tie up while others want the rest.
@@ -167,7 +167,11 @@ func (p *Policy) protection(taker, owner *Account) time.Duration {
 	if slots <= harmless {
 		return 0
 	}
-	part := min(float64(slots-harmless)/float64(p.half(t.parent)-harmless), 1)
+	half := p.half(t.parent)
+	if slots >= half {
+		return unusedAfter
+	}
+	part := float64(slots-harmless) / float64(half-harmless)
 	return time.Duration(math.Pow(part, steepness) * float64(unusedAfter))
 }
 

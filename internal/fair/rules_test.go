@@ -196,12 +196,13 @@ func TestClaimAt(t *testing.T) {
 	assert.Zero(t, b.claimAt(b.byDial(poor, s)))
 	assert.Equal(t, Never, b.claimAt(b.byDial(hung, s)), "its loans do not come back")
 
-	onlyOne := b.idle(b.known(nil))
-	assert.Less(t, b.claimAt(b.byDial(poor, onlyOne)), Never)
+	ofThree := b.idle(b.known(nil))
+	b.healthy(ofThree.account, 2)
+	assert.Zero(t, b.claimAt(b.byDial(poor, ofThree)))
 	b.dialing(b.known(nil))
 	b.dialing(b.known(nil))
-	assert.Equal(t, Never, b.claimAt(b.byDial(poor, onlyOne)), "an eighth of the cap is moving, so no turn ends")
-	assert.Zero(t, b.claimAt(b.byDial(poor, s)), "shares are still evened out")
+	assert.Equal(t, Never, b.claimAt(b.byDial(poor, ofThree)), "an eighth of the cap is moving")
+	assert.Zero(t, b.claimAt(b.byDial(poor, s)), "its owner has more than half")
 }
 
 func TestEvensOut(t *testing.T) {

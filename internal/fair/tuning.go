@@ -78,8 +78,9 @@ const (
 	// loans. Few loans last four times the mean.
 	stuckLoans = 4
 
-	// No turn ends while 1/movingDivisor of the cap is moving, so that the rest go on serving.
-	// Moves that even out the shares need no such limit, since they stop by themselves.
+	// At most 1/movingDivisor of the cap may be moving when a connection that is wanted moves, so that
+	// the rest go on serving. That does not protect an owner of more than half, or the few slots
+	// that it left to others would always be moving, and it would never give up more.
 	movingDivisor = 8
 
 	// dialsPerConnection is how many dials a known tenant may run for each connection that it has.

@@ -17,7 +17,9 @@ type Config struct {
 	// that are being opened or closed too.
 	MaxConnections int
 
-	// MaxPerDetails is the most connections for one tenant. Default: no limit.
+	// MaxPerDetails is the most connections for one tenant. Set it, to half of
+	// the cap or less: nothing else keeps a tenant that floods the pool with slow
+	// statements from delaying the others. Default: no limit.
 	MaxPerDetails int
 
 	// Reserve keeps this many slots for tenants that have no busy one, so that
@@ -35,7 +37,8 @@ type Config struct {
 	MaxPending int
 
 	// FailFast refuses a caller with [ErrPoolExhausted] when every connection
-	// that it could get is in use, instead of making it wait.
+	// that it could get is in use, instead of making it wait. One that cannot
+	// start its dial within a few dial times is refused too.
 	FailFast bool
 
 	// AcquireTimeout bounds the wait for a connection, not the statement.
@@ -94,6 +97,13 @@ type Config struct {
 	// close, and warnings. Its handler runs on a goroutine of its own; records
 	// are dropped if it falls far behind. Default: no logging.
 	Logger *slog.Logger
+
+	// WaitForServer keeps callers waiting while their server cannot be reached, is
+	// starting or stopping, or takes no connections just now. Otherwise they get the
+	// dial's error. A caller whose wait ends gets that error too. A refused login and an
+	// unknown tenant still fail at once. With any dialer, a *net.OpError and a dial that
+	// times out count as a server that cannot be reached.
+	WaitForServer bool
 }
 
 // forever is a duration that is turned off.

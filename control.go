@@ -3,7 +3,6 @@ package connectionpool
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"github.com/connectionpool/connectionpool/internal/fair"
 )
@@ -71,9 +70,8 @@ func (m *manager) resize(w *watch, n, ceiling int) {
 		s.close(closedResized, nil)
 	}
 	// A later, higher cap must not leave this call waiting for ever.
-	w.met = func() bool { return m.counts.Open() <= max(n, m.policy.Cap()) }
-	w.missing = func() string { return fmt.Sprintf("%d to go, of %s", m.counts.Open()-n, describeSlots(m.counts)) }
-	m.watches.answerThoseMet()
+	m.watches.awaitState(w, func() bool { return m.counts.Open() <= max(n, m.policy.Cap()) },
+		func() string { return fmt.Sprintf("%d to go, of %s", m.counts.Open()-n, describeSlots(m.counts)) })
 }
 
 // bookings yields the policy's record of each slot.
@@ -94,29 +92,17 @@ func (m *manager) keys() []any {
 }
 
 func (m *manager) drain(w *watch, keys map[any]bool) {
-	if m.startWatch(w) {
-		m.drainThose(w, func(t *tenant) bool { return keys[t.key] })
+	if !m.startWatch(w) {
+		return
 	}
-}
-
-// drainThose drains the tenants that match, and answers w when their connections are gone.
-func (m *manager) drainThose(w *watch, match func(*tenant) bool) {
-	var left []*slot
+	var matching []*tenant
 	for t := range m.tenants.All {
-		if match(t) {
-			left = slices.AppendSeq(left, t.slots.All)
+		if keys[t.key] {
+			matching = append(matching, t)
 			t.drain(closedDrained)
 		}
 	}
-	w.met = func() bool { return !slices.ContainsFunc(left, func(s *slot) bool { return s.state() != fair.Free }) }
-	w.missing = func() string {
-		var counts fair.Counts
-		for _, s := range left {
-			counts.Move(fair.Free, s.state())
-		}
-		return describeSlots(&counts)
-	}
-	m.watches.answerThoseMet()
+	m.watches.awaitSlots(w, matching)
 }
 
 // drain sees to it that none of t's present connections is lent again.

@@ -57,6 +57,7 @@ const (
 	switchErrors
 	switchTime
 	minimumSum
+	starved
 	refusals // the first of one for each refusalReason
 
 	closes      = refusals + counter(refusalReasons) // the first of one for each closeReason
@@ -119,6 +120,7 @@ func (c *counters) stats(limit, pending int, slots *fair.Counts) Stats {
 		Switches:     c.get(switches),
 		SwitchErrors: c.get(switchErrors),
 		SwitchTime:   time.Duration(c.get(switchTime)),
+		Starved:      c.get(starved),
 	}
 }
 

@@ -45,10 +45,10 @@ func (s *slot) startDial() {
 		}
 		return err
 	}, func(err error) request {
-		r := dialedRequest{slot: s, conn: conn, err: err, limit: limitMet(err)}
+		r := dialedRequest{slot: s, conn: conn, failure: classify(err)}
 		if err == nil {
 			if session, ok := conn.(lend.SQLConn); ok {
-				r.refusal = id.details.withoutPassword(session.Refusal())
+				r.refusal = classify(id.details.withoutPassword(session.Refusal()))
 			}
 		}
 		return r
@@ -74,13 +74,13 @@ func (s *slot) dialed(r dialedRequest) {
 	t := s.tenant
 	m := t.manager
 	took := m.now() - s.since
-	s.emit(eventDial, took, cmp.Or(r.err, r.refusal))
+	s.emit(eventDial, took, cmp.Or(r.failure.err, r.refusal.err))
 	s.caller = caller{}
 	t.counters.add(dialTime, int64(took))
-	if r.err != nil {
+	if r.failure.err != nil {
 		t.counters.add(dialErrors, 1)
-		if !s.draining && !s.overdue {
-			s.recordFailure(r.err, r.limit)
+		if !s.draining && !s.dialIsLate {
+			s.recordFailure(r.failure)
 		}
 		s.free()
 		return
@@ -89,7 +89,7 @@ func (s *slot) dialed(r dialedRequest) {
 	s.lease.conn = r.conn
 	s.pinger, _ = r.conn.(pinger)
 	s.sqlConn, _ = r.conn.(lend.SQLConn)
-	if r.refusal != nil {
+	if r.refusal.err != nil {
 		t.counters.add(dialErrors, 1)
 		s.disown(r.refusal)
 	} else {
@@ -99,7 +99,6 @@ func (s *slot) dialed(r dialedRequest) {
 	s.soundAt, s.deaths = m.now(), s.tenant.deaths
 	s.expiresAt = m.now() + m.cfg.MaxLifetime - rand.N(m.cfg.MaxLifetime/lifetimeJitter+1)
 	s.offer()
-	m.watches.answerThoseMet()
 }
 
 // checkDialDeadline fails a dial that ignores its deadline, so that callers need not
@@ -107,11 +106,17 @@ func (s *slot) dialed(r dialedRequest) {
 func (s *slot) checkDialDeadline() {
 	m := s.tenant.manager
 	switch deadline := s.since + m.cfg.DialTimeout + dialGrace; {
-	case s.overdue || s.draining:
+	case s.dialIsLate || s.draining:
 	case deadline <= m.now():
-		s.overdue = true
-		s.recordFailure(fmt.Errorf("no answer within %v: %w", m.cfg.DialTimeout, context.DeadlineExceeded), nil)
+		s.dialIsLate = true
+		s.recordNoAnswer("dial")
 	default:
 		s.checkBy(deadline)
 	}
+}
+
+// recordNoAnswer records that the dial or the switch of s has run out of time.
+func (s *slot) recordNoAnswer(to string) {
+	err := fmt.Errorf("no answer to a %s within DialTimeout, which is %v: %w", to, s.tenant.manager.cfg.DialTimeout, context.DeadlineExceeded)
+	s.recordFailure(failure{err: err, cause: serverUnavailable})
 }

@@ -48,36 +48,10 @@ var (
 // error's methods.
 type refusal struct {
 	reason              refusalReason
+	cause               waitCause // why it had to wait
+	maxPending          int       // if that limit refused it; else 0
 	dialErr             error
 	inUse, pending, max int
-	paused              bool
-	limit               string // the setting that held the tenant below the cap, if one did
-	limitValue          int
-}
-
-// refusal describes how t stands, to a caller who is about to leave its queue.
-func (t *tenant) refusal(reason refusalReason) refusal {
-	m := t.manager
-	r := refusal{reason: reason, dialErr: t.failures.last, inUse: m.counts.In(fair.InUse), pending: m.pending - 1, max: m.policy.Cap()}
-	r.paused = t.paused
-	account := &t.account
-	switch {
-	case reason == refusedDial:
-	case reason == refusedExhausted && m.pending > m.cfg.MaxPending:
-		r.limit, r.limitValue = "the queues are at MaxPending", m.cfg.MaxPending
-	case t.paused:
-	case account.Open() >= m.cfg.MaxPerDetails:
-		r.limit, r.limitValue = "this tenant is at MaxPerDetails", m.cfg.MaxPerDetails
-	case account.Party().Open() >= account.Share().Max:
-		r.limit, r.limitValue = "this call's party is at its Share.Max", account.Share().Max
-	case !m.policy.ReserveAllows(account):
-		r.limit, r.limitValue = "the rest is kept for other tenants by Reserve", m.policy.Reserve()
-	case !m.policy.MayStartDial() && m.counts.Open() < m.policy.Cap():
-		r.limit, r.limitValue = "dials are at MaxConcurrentDials", m.cfg.MaxConcurrentDials
-	case m.policy.AtHalf(account) && m.counts.Busy() < m.policy.Cap():
-		r.limit, r.limitValue = "other tenants are using the rest, and calls that are slow or hang get half of the cap", m.policy.Half()
-	}
-	return r
 }
 
 // explain turns r into an error. ended is the error of the caller's context.
@@ -94,11 +68,11 @@ func (r refusal) explain(key any, ended error) error {
 	if r.reason == refusedClosed || r.reason == refusedSuspended {
 		return errorFor(key, err)
 	}
-	if r.paused {
-		err = fmt.Errorf("%w: the tenant is paused", err)
+	if r.cause.reason != fair.NoReason {
+		err = fmt.Errorf("%w: %v", err, r.cause)
 	}
-	if r.limit != "" {
-		err = fmt.Errorf("%w: %s, which is %d", err, r.limit, r.limitValue)
+	if r.maxPending > 0 {
+		err = fmt.Errorf("%w: the queues are at MaxPending, which is %d", err, r.maxPending)
 	}
 	err = fmt.Errorf("%w: %d connections in use, %d waiting, cap %d", err, r.inUse, r.pending, r.max)
 	if r.dialErr != nil {

@@ -52,13 +52,13 @@ func (f *fullServer) record(s *slot, limit *lend.Place) {
 	if !s.evicted {
 		t.failures.limit = limit
 	}
-	t.manager.warn(event{kind: eventServerFull, tenant: t.identity, err: t.failures.last})
+	t.manager.warn(event{kind: eventServerFull, tenant: t.identity, err: t.failures.last.err})
 }
 
 // review has room made for t on the server, if it has been refused and has nothing to work with.
-func (f *fullServer) review(t *tenant, backingOff bool) {
+func (f *fullServer) review(t *tenant) {
 	account := &t.account
-	crowdedOut := backingOff && !t.paused && t.failures.limit != nil && t.pending() > t.awaited && account.Coming() == 0 &&
+	crowdedOut := t.failures.limit != nil && t.backingOff() && !t.paused && t.pending() > t.awaited && account.Coming() == 0 &&
 		account.Held() < t.manager.cfg.MaxPerDetails && (account.Connected() == 0 || account.Stuck())
 	wasCrowdedOut := t.crowdedOutLink.Linked()
 	f.crowdedOut.Set(&t.crowdedOutLink, crowdedOut)

@@ -97,6 +97,7 @@ func (in insider) Tenants() []inside.Tenant {
 			InUse: s.InUse, Idle: s.Idle, Dialing: s.Dialing, Checking: s.Checking, Closing: s.Closing, Pending: s.Pending,
 			SharedDatabase: t.placement.SharedDatabase, Limit: s.MaxConnections, Acquires: s.Acquires, QueueTime: s.QueueTime,
 			Weight: t.share.Weight, LongestWait: t.longestWait, Suspended: t.suspended, DialErr: t.dialErr, RetryIn: t.retryIn,
+			Reason: t.cause.name(), Why: t.cause.String(),
 		}
 		if t.share.Max != fair.Unlimited {
 			all[i].Max = t.share.Max

@@ -112,6 +112,9 @@ func (e *event) record(level slog.Level) slog.Record {
 	if e.kind == eventClose {
 		r.AddAttrs(slog.String("reason", e.reason.String()))
 	}
+	if name := e.refusal.cause.name(); name != "" {
+		r.AddAttrs(slog.String("reason", name))
+	}
 	if e.err != nil {
 		r.AddAttrs(slog.String("error", e.err.Error())) // as text: a driver's error may hold the password in a field
 	}

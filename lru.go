@@ -23,7 +23,6 @@ type lru struct {
 	tenants list.List[tenant] // least recently used first; a shared database has no need of it
 	slots   list.List[slot]   // longest unused first
 	seldom  list.List[slot]   // the same, of those that are not often used
-	ofNew   list.List[slot]   // the same, of new tenants only
 
 	// The lru of a group or a shared database is looked at only when it is in the list changed.
 	changed     *list.List[lru]
@@ -48,7 +47,6 @@ func (l *lru) candidates() fair.Candidates {
 		LeastRecentTenant: bookingOf(l.ofLeastRecentTenant()),
 		LongestUnused:     bookingOf(firstIdle(&l.slots)),
 		SeldomUsed:        bookingOf(firstIdle(&l.seldom)),
-		OfNewTenant:       bookingOf(firstIdle(&l.ofNew)),
 	}
 }
 
@@ -86,7 +84,6 @@ func (s *slot) addToLRUs() {
 		}
 		l.slots.PushBack(&s.lruLinks[level].all)
 		l.seldom.Set(&s.lruLinks[level].seldom, !t.manager.policy.OftenUsed(&s.booking))
-		l.ofNew.Set(&s.lruLinks[level].ofNew, t.account.IsNew(l.line))
 	}
 	t.markUsed()
 }
@@ -98,7 +95,6 @@ func (s *slot) removeFromLRUs() {
 	s.idleLink.Remove()
 	for level := range s.lruLinks {
 		s.lruLinks[level].all.Remove()
-		s.lruLinks[level].ofNew.Remove()
 		s.lruLinks[level].seldom.Remove()
 		if s.tenant.idle.Len() == 0 {
 			s.tenant.lruLinks[level].Remove()

@@ -76,13 +76,14 @@ type manager struct {
 	policy  *fair.Policy
 	counts  *fair.Counts // the policy's, for the whole pool
 
-	tenants   list.List[tenant]
-	slots     list.List[slot]
-	groups    map[string]*group
-	sharedDBs map[sharedDBKey]*sharedDB
-	idle      lru
-	queues    queueLengths
-	pending   int // callers in all queues
+	tenants    list.List[tenant]
+	slots      list.List[slot]
+	byDatabase databaseIndex
+	groups     map[string]*group
+	sharedDBs  map[sharedDBKey]*sharedDB
+	idle       lru
+	queues     queueLengths
+	pending    int // callers in all queues
 
 	// What the next step has to look at.
 	changedTenants   list.List[tenant]
@@ -110,10 +111,12 @@ type manager struct {
 type dialFunc func(ctx context.Context, key any) (io.Closer, error)
 
 func newManager(cfg Config, in *inbox, clock *alarm.Clock, workers *sync.WaitGroup, dial dialFunc) *manager {
-	policy := fair.New(fair.Limits{Cap: cfg.MaxConnections, Reserve: cfg.Reserve, PerTenant: cfg.MaxPerDetails, Dials: cfg.MaxConcurrentDials})
+	policy := fair.New(fair.Limits{
+		Cap: cfg.MaxConnections, Reserve: cfg.Reserve, PerTenant: cfg.MaxPerDetails, Dials: cfg.MaxConcurrentDials, FailFast: cfg.FailFast,
+	})
 	m := &manager{
 		cfg: cfg, dial: dial, inbox: in, clock: clock, workers: workers, policy: policy, counts: policy.Counts(),
-		groups: make(map[string]*group), sharedDBs: make(map[sharedDBKey]*sharedDB),
+		byDatabase: make(databaseIndex), groups: make(map[string]*group), sharedDBs: make(map[sharedDBKey]*sharedDB),
 		minimums: make(map[minimumKey]*tenant), suspended: make(map[string]int), paused: make(map[string]int),
 		idle:  lru{level: poolLevel, line: policy.Line()},
 		retry: alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
@@ -153,6 +156,7 @@ func (m *manager) handle(r request) {
 	r.apply(m)
 	for m.step() {
 	}
+	m.watches.answerThoseMet()
 }
 
 // The four rules, for a caller who wants a connection:

@@ -25,12 +25,11 @@ func (t *tenant) requestMinimum(w *watch, n int) {
 	}
 	t.setMinimum(n)
 	w.minimumOf = t
-	w.met = func() bool { return t.account.Connected() >= min(n, t.minimum) }
-	w.missing = func() string { return fmt.Sprintf("%d of %d connections", n-t.account.Connected(), n) }
+	m.watches.awaitState(w, func() bool { return t.account.Connected() >= min(n, t.minimum) },
+		func() string { return fmt.Sprintf("%d of %d connections", n-t.account.Connected(), n) })
 	if t.suspended && n > 0 {
 		m.watches.answer(w, ErrSuspended)
 	}
-	m.watches.answerThoseMet()
 }
 
 func (t *tenant) setMinimum(n int) {

@@ -42,17 +42,19 @@ func (t *tenant) acquire(w *waiter) {
 	switch {
 	case !w.link.Linked():
 	case m.stopping:
-		w.refuse(refusedClosed)
+		w.refuse(refusal{reason: refusedClosed})
 	case t.suspended:
-		w.refuse(refusedSuspended)
+		w.refuse(refusal{reason: refusedSuspended})
 	case m.cfg.FailFast && !t.paused && m.counts.In(fair.InUse)+m.counts.In(fair.Dialing) >= m.policy.Usable() && t.pending() > t.account.In(fair.Dialing):
-		w.refuse(refusedExhausted)
+		w.refuse(allInUse)
 	default:
 		if m.sinks.any() {
 			m.emit(event{kind: eventQueue, tenant: t.identity, caller: w.caller})
 		}
 		if m.pending > m.cfg.MaxPending {
-			m.queues.longest().queue.Back().refuse(refusedExhausted)
+			longest := m.queues.longest()
+			longest.tellPolicy()
+			longest.queue.Back().refuse(refusal{reason: refusedExhausted, cause: longest.whyWaiting(), maxPending: m.cfg.MaxPending})
 		}
 	}
 }
@@ -118,19 +120,37 @@ func (w *waiter) dequeue(queuedUntil alarm.Instant) {
 	t.markChanged()
 }
 
-func (w *waiter) refuse(reason refusalReason) {
+// allInUse is the refusal of Config.FailFast when there is nothing to wait for.
+var allInUse = refusal{reason: refusedExhausted, cause: waitCause{reason: fair.AllInUse}}
+
+// endOfWait returns the refusal of a caller of t who has waited for long enough.
+func (t *tenant) endOfWait(reason refusalReason) refusal {
+	return refusal{reason: reason, cause: t.whyWaiting()}
+}
+
+// refuse answers w with r, to which it adds how the pool stands.
+func (w *waiter) refuse(r refusal) {
 	t := w.tenant
 	m := t.manager
 	queuedUntil := m.now()
-	if reason == refusedDial {
+	if r.reason == refusedDial {
 		queuedUntil = t.failures.triedAt
-	} else if reason != refusedClosed && reason != refusedSuspended && !t.paused {
+	} else if r.cause.reason == fair.AllInUse {
 		t.warnIfShutOut()
 	}
-	w.refusal = t.refusal(reason)
 	w.dequeue(queuedUntil)
-	t.counters.add(refusals+counter(reason), 1)
-	m.emit(event{kind: eventRefuse, tenant: t.identity, caller: w.caller, took: m.now() - w.since, refusal: w.refusal})
+	r.dialErr, r.inUse, r.pending, r.max = t.failures.last.err, m.counts.In(fair.InUse), m.pending, m.policy.Cap()
+	w.refusal = r
+
+	t.counters.add(refusals+counter(r.reason), 1)
+	pastDeadline := r.reason == refusedCanceled && m.now() >= w.caller.deadline
+	if pastDeadline {
+		m.waitTimes.Deadlines++
+	}
+	if (pastDeadline || r.reason == refusedTimeout) && !t.paused {
+		t.counters.add(starved, 1)
+	}
+	m.emit(event{kind: eventRefuse, tenant: t.identity, caller: w.caller, took: m.now() - w.since, refusal: r})
 	w.ready <- struct{}{}
 }
 
@@ -148,33 +168,20 @@ func (w *waiter) answerAskAgain() {
 // leave handles a caller whose context has ended. If it has been given a connection
 // meanwhile, it gives that back itself.
 func (w *waiter) leave() {
-	if !w.link.Linked() {
-		return
+	if w.link.Linked() {
+		w.refuse(w.tenant.endOfWait(refusedCanceled))
 	}
-	if m := w.tenant.manager; m.now() >= w.caller.deadline {
-		m.waitTimes.Deadlines++
-	}
-	w.refuse(refusedCanceled)
 }
 
-func (t *tenant) refuseQueue(reason refusalReason) {
+func (t *tenant) refuseQueue(r refusal) {
 	for t.pending() > 0 {
-		t.queue.Front().refuse(reason)
-	}
-}
-
-func (m *manager) refuseEveryone(reason refusalReason) {
-	for m.pending > 0 {
-		m.queues.longest().refuseQueue(reason)
+		t.queue.Front().refuse(r)
 	}
 }
 
 // refuseOverdue refuses the callers of t who should wait no longer, and has t reviewed when the next will be one.
 func (t *tenant) refuseOverdue() {
 	m := t.manager
-	if m.cfg.FailFast && !t.paused {
-		t.failFast()
-	}
 	for t.pending() > 0 {
 		w := t.queue.Front()
 		timeoutAt, shedAt := w.timeoutAt, forever
@@ -183,11 +190,11 @@ func (t *tenant) refuseOverdue() {
 		}
 		switch {
 		case t.failsAtOnce():
-			w.refuse(refusedDial)
+			w.refuse(refusal{reason: refusedDial})
 		case timeoutAt <= m.now():
-			w.refuse(refusedTimeout)
+			w.refuse(t.endOfWait(refusedTimeout))
 		case shedAt <= m.now():
-			w.refuse(refusedOverloaded)
+			w.refuse(t.endOfWait(refusedOverloaded))
 		default:
 			t.reviewBy(min(timeoutAt, shedAt))
 			if !t.paused {
@@ -198,38 +205,68 @@ func (t *tenant) refuseOverdue() {
 	}
 }
 
-// failFast refuses callers who were admitted while slots were free, if others have got those.
+// failFast refuses callers who were admitted while slots were free or idle, if they cannot have those.
 func (t *tenant) failFast() {
-	m, account := t.manager, &t.account
+	m := t.manager
 	switch {
 	case m.counts.In(fair.InUse) >= m.policy.Usable():
 		for _, tenants := range m.queues.byLength[:m.queues.top] {
 			for other := range tenants.All {
 				if !other.paused {
-					other.refuseQueue(refusedExhausted)
+					other.refuseQueue(allInUse)
 				}
 			}
 		}
-	case m.policy.AllInUse(account):
-		t.refuseQueue(refusedExhausted)
-	case t.pending() > 0 && account.Coming() == 0 && m.policy.AtHalf(account):
-		// It gets only what nobody else has used lately. If there were any, it would soon be dialing again.
-		if at := max(t.queue.Front().since, account.GrewAt()) + m.policy.DialTime(); at <= m.now() {
-			t.refuseQueue(refusedExhausted)
-		} else {
-			t.reviewBy(at)
-		}
+	case t.pending() == 0:
+	case m.policy.LimitInUse(&t.account):
+		t.refuseQueue(t.endOfWait(refusedExhausted))
+	default:
+		t.refuseUnserved()
 	}
 }
 
-// firstUnserved returns the first caller for whom no connection is coming.
-func (t *tenant) firstUnserved() caller {
-	skip := t.account.Coming()
-	for w := range t.queue.All {
-		if skip == 0 {
-			return w.caller
+// refuseUnserved refuses the callers of t for whom no connection is coming, if none comes within one
+// dial time. Those who wait for their turn to dial get a few dial times, which a cold pool needs to fill.
+func (t *tenant) refuseUnserved() {
+	m, account := t.manager, &t.account
+	first := t.firstUnserved(account.Coming() + t.awaited)
+	if first == nil {
+		return
+	}
+	r, patience := t.endOfWait(refusedExhausted), m.policy.DialTime()
+	switch r.cause.reason {
+	case fair.BackingOff:
+		return // they wait for the server, not for the pool
+	case fair.Coming, fair.JustUsed, fair.AtDialLimit, fair.ManyDials:
+		patience = m.stallTime()
+	}
+	for w := first; w != nil; {
+		if at := w.since + patience; at > m.now() {
+			t.reviewBy(min(at, m.now()+m.policy.DialTime())) // the reason may have changed by then
+			return
 		}
-		skip--
+		late := w
+		w = w.link.Next()
+		late.refuse(r)
+	}
+}
+
+// firstUnserved returns the caller after those whom so many connections will serve, or nil.
+func (t *tenant) firstUnserved(coming int) *waiter {
+	if t.pending() <= coming {
+		return nil
+	}
+	w := t.queue.Front()
+	for range coming {
+		w = w.link.Next()
+	}
+	return w
+}
+
+// causeOfMove returns the caller whose context the next dial or switch of t is to have.
+func (t *tenant) causeOfMove() caller {
+	if w := t.firstUnserved(t.account.Coming()); w != nil {
+		return w.caller
 	}
 	return caller{ctx: context.Background()}
 }

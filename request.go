@@ -44,13 +44,12 @@ type (
 	dialedRequest struct {
 		slot    *slot
 		conn    io.Closer
-		err     error
-		limit   *lend.Place // which the dial has met, if any
-		refusal error       // see lend.SQLConn
+		failure failure // zero if the dial has succeeded
+		refusal failure // see lend.SQLConn
 	}
 	switchedRequest struct {
 		slot    *slot
-		err     error
+		failure failure
 		outcome switchOutcome
 	}
 	checkedRequest struct {

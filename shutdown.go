@@ -63,9 +63,9 @@ func (cm *ConnectionManager[K, C]) Close() (err error) {
 
 func (m *manager) shutDown() {
 	m.stopping = true
-	m.refuseEveryone(refusedClosed)
-	m.watches.answerThose(func(*watch) bool { return true }, ErrPoolClosed)
+	m.watches.answerAll(ErrPoolClosed)
 	for t := range m.tenants.All {
+		t.refuseQueue(refusal{reason: refusedClosed})
 		t.drain(closedPool)
 		t.setMinimum(0)
 	}

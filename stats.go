@@ -43,6 +43,10 @@ type Stats struct {
 	Switches     int64         // switches started
 	SwitchErrors int64         // switches that failed
 	SwitchTime   time.Duration // what the finished switches add up to
+
+	// Starved counts the callers whose deadline or Config.AcquireTimeout ended their wait,
+	// outside a pause. They are in Refused too, beside clients that hung up and planned pauses.
+	Starved int64
 }
 
 // RefusalCounts counts the callers who got no connection, by cause.
@@ -117,6 +121,7 @@ type tenantReport struct {
 	stats             Stats
 	share             fair.Share
 	longestWait       time.Duration
+	cause             waitCause // zero if nobody waits
 	suspended, paused bool
 	dialErr           error
 	retryIn           time.Duration
@@ -129,10 +134,10 @@ func (m *manager) reportTenants() []tenantReport {
 		limit := min(m.policy.Cap(), m.cfg.MaxPerDetails, share.Max)
 		r := tenantReport{
 			identity: t.identity, group: t.groupName(), share: share, stats: t.counters.stats(limit, t.pending(), &t.account.Counts),
-			suspended: t.suspended, paused: t.paused, dialErr: t.failures.last, retryIn: max(t.failures.retryAt-m.now(), 0),
+			suspended: t.suspended, paused: t.paused, dialErr: t.failures.last.err, retryIn: max(t.failures.retryAt-m.now(), 0),
 		}
 		if w := t.queue.Front(); w != nil {
-			r.longestWait = m.now() - w.since
+			r.longestWait, r.cause = m.now()-w.since, t.whyWaiting()
 		}
 		reports = append(reports, r)
 	}

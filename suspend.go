@@ -3,7 +3,10 @@ package connectionpool
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
+
+	"github.com/connectionpool/connectionpool/internal/list"
 )
 
 // Suspend keeps the pool away from a database, so that it can be dropped or
@@ -76,14 +79,12 @@ func (m *manager) beginStoppage(w *watch, s stoppage) {
 	if !m.startWatch(w) {
 		return
 	}
-	only := map[string]int{s.database: 1}
-	for t := range m.tenants.All {
-		if !t.isUnder(only) {
-			continue
-		}
+	tenants := m.byDatabase.tenantsOf(s.database)
+	for _, t := range tenants {
 		t.followStoppages()
+		t.drain(closedDrained)
 		if t.suspended {
-			t.refuseQueue(refusedSuspended)
+			t.refuseQueue(refusal{reason: refusedSuspended})
 			m.watches.failMinimum(t, ErrSuspended)
 		}
 		for waiter := range t.queue.All {
@@ -92,7 +93,7 @@ func (m *manager) beginStoppage(w *watch, s stoppage) {
 			}
 		}
 	}
-	m.drainThose(w, func(t *tenant) bool { return t.isUnder(only) })
+	m.watches.awaitSlots(w, tenants)
 }
 
 func (m *manager) endStoppage(s stoppage) {
@@ -102,15 +103,49 @@ func (m *manager) endStoppage(s stoppage) {
 		delete(names, s.database)
 	}
 	m.inbox.resumes.Add(1)
-	only := map[string]int{s.database: 1}
-	for t := range m.tenants.All {
-		if !t.isUnder(only) {
-			continue
-		}
+	for _, t := range m.byDatabase.tenantsOf(s.database) {
 		t.followStoppages()
 		t.drain(closedDrained) // what WithDB has dialed meanwhile may lead to the old place
 		for !t.paused && t.pending() > 0 {
 			t.queue.Front().sendBack()
+		}
+	}
+}
+
+// A databaseIndex finds the tenants that a stoppage is for. Each is listed under its
+// own name, and under that of the database that it shares.
+type databaseIndex map[string]*list.List[tenant]
+
+func (index databaseIndex) tenantsOf(name string) []*tenant {
+	if index[name] == nil {
+		return nil
+	}
+	return slices.Collect(index[name].All)
+}
+
+// names yields the names that t is listed under, each with its link.
+func (t *tenant) names(yield func(string, *list.Link[tenant]) bool) {
+	own, shared := t.details.Database, t.placement.SharedDatabase
+	if yield(own, &t.nameLink) && shared != "" && shared != own {
+		yield(shared, &t.sharedNameLink)
+	}
+}
+
+func (index databaseIndex) add(t *tenant) {
+	for name, link := range t.names {
+		if index[name] == nil {
+			index[name] = new(list.List[tenant])
+		}
+		link.Item = t
+		index[name].PushBack(link)
+	}
+}
+
+func (index databaseIndex) remove(t *tenant) {
+	for name, link := range t.names {
+		link.Remove()
+		if index[name].Len() == 0 {
+			delete(index, name)
 		}
 	}
 }

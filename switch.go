@@ -78,12 +78,11 @@ func (s *slot) changeTenant(t *tenant, rebook func()) {
 	s.tenant, s.deaths = t, t.deaths
 	t.slots.PushBack(&s.tenantLink)
 	s.entered()
-	t.manager.watches.answerThoseMet()
 }
 
 // switchTo starts to make s, which is idle, a session of t.
 func (s *slot) switchTo(t *tenant) {
-	m, needsPing, caller := t.manager, s.needsPing(), t.firstUnserved()
+	m, needsPing, caller := t.manager, s.needsPing(), t.causeOfMove()
 	s.changeTenant(t, func() { m.policy.Switch(&s.booking, &t.account) })
 	if t.placement.FreeSwitch && !needsPing {
 		s.lend(m.now())
@@ -107,7 +106,7 @@ func (s *slot) switchTo(t *tenant) {
 		}
 		return s.sqlConn.Switch(lend.WithPlacement(ctx, id.placement), id.details.Database)
 	}, func(err error) request {
-		r := switchedRequest{slot: s, err: err}
+		r := switchedRequest{slot: s, failure: classify(err)}
 		switch {
 		case errors.Is(err, lend.ErrRefused):
 			r.outcome = switchRefused
@@ -130,31 +129,30 @@ func (s *slot) switched(r switchedRequest) {
 	t := s.tenant
 	m := t.manager
 	took := m.now() - s.since
-	s.emit(eventSwitch, took, r.err)
+	s.emit(eventSwitch, took, r.failure.err)
 	s.caller = caller{}
 	t.counters.add(switchTime, int64(took))
-	if r.err != nil && r.outcome != switchWornOut {
+	if r.failure.err != nil && r.outcome != switchWornOut {
 		t.counters.add(switchErrors, 1)
 	}
 
 	switch {
-	case r.err == nil:
+	case r.failure.err == nil:
 		t.failures.clear()
 	case r.outcome == switchRefused:
-		s.disown(r.err)
+		s.disown(r.failure)
 	default:
 		s.closeAfterFailedSwitch(r)
 		return
 	}
-	m.policy.Arrived(&s.booking, took)
+	m.policy.Switched(&s.booking, took)
 	s.soundAt = m.now()
 	s.offer()
-	m.watches.answerThoseMet()
 }
 
 // disown takes s from its tenant, whose scope the server has refused, and keeps it for the others of its database.
-func (s *slot) disown(refusal error) {
-	s.recordFailure(refusal, nil)
+func (s *slot) disown(refusal failure) {
+	s.recordFailure(refusal)
 	unowned, state := s.tenant.sharedDB.unownedTenant(), s.state()
 	s.changeTenant(unowned, func() { unowned.manager.policy.Rebook(&s.booking, &unowned.account, state) })
 }
@@ -162,12 +160,12 @@ func (s *slot) disown(refusal error) {
 func (s *slot) closeAfterFailedSwitch(r switchedRequest) {
 	switch r.outcome {
 	case switchWornOut:
-		s.close(closedLifetime, r.err)
+		s.close(closedLifetime, r.failure.err)
 	case switchHookFailed:
-		s.recordFailure(r.err, nil)
-		s.close(closedDiscarded, r.err)
+		s.recordFailure(r.failure)
+		s.close(closedDiscarded, r.failure.err)
 	default:
-		s.close(closedBroken, r.err)
+		s.close(closedBroken, r.failure.err)
 	}
 	if r.outcome != switchTimedOut {
 		return

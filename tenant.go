@@ -43,9 +43,10 @@ type tenant struct {
 	lruLinks [lruLevels]list.Link[tenant]
 
 	allLink, changedLink, lengthLink, backoffLink, crowdedOutLink list.Link[tenant]
+	nameLink, sharedNameLink                                      list.Link[tenant] // in manager.byDatabase
 }
 
-// newTenant makes a record. hash names it in the policy's memory, and g may be nil.
+// newTenant makes a record. hash stands for its name, and g may be nil.
 func (m *manager) newTenant(id identity, hash uint64, g *group) *tenant {
 	t := &tenant{
 		manager: m, identity: id, group: g, sharedDB: m.sharedDBOf(id),
@@ -69,6 +70,7 @@ func (m *manager) newTenant(id identity, hash uint64, g *group) *tenant {
 	t.account.Record = t
 	m.policy.OpenTenant(&t.account, hash, groupAccount, dbAccount)
 	t.followStoppages()
+	m.byDatabase.add(t)
 	m.tenants.PushBack(&t.allLink)
 	return t
 }
@@ -92,19 +94,17 @@ func (t *tenant) reviewBy(at alarm.Instant) { t.manager.clock.Set(&t.alarm, at) 
 
 // lendIdle serves t's queue from t's idle connections.
 func (t *tenant) lendIdle() {
-	policy := t.manager.policy
 	for t.pending() > 0 && t.account.In(fair.Idle) > 0 {
 		s := t.nextIdle()
 		if s.needsPing() && t.pending() <= t.awaited {
 			break // enough are being pinged already
 		}
-		if policy.MustWait(&t.account) {
-			policy.SetHeldBack(&t.account, true)
+		if !t.manager.policy.MayUseOwn(&t.account) {
 			return
 		}
 		s.checkAndLend()
 	}
-	policy.SetHeldBack(&t.account, false)
+	t.account.Satisfied()
 }
 
 // review acts on t's deadlines, tells the policy how t now stands, and drops its record
@@ -116,35 +116,43 @@ func (t *tenant) review() {
 	t.refuseOverdue()
 	t.trimToMax()
 
-	dialAt := t.nextDialAt()
-	backingOff := dialAt > m.now()
-	if backingOff {
-		t.reviewBy(dialAt)
-	}
-	demand := fair.Demand{Callers: t.pending(), Awaited: t.awaited, Minimum: t.minimum, MayDial: !backingOff && !t.suspended}
-	if w := t.queue.Front(); w != nil {
-		demand.FirstCall = w.since
-	}
-	if t.paused {
-		demand = fair.Demand{}
-	}
-	t.reviewBy(m.policy.Update(&t.account, demand))
+	t.tellPolicy()
 	t.changedLink.Remove()
+	if m.cfg.FailFast && !t.paused {
+		t.failFast()
+		if t.changedLink.Linked() {
+			return // it is reviewed again
+		}
+	}
 
 	for _, idle := range t.lrus[groupLevel:] {
 		if idle != nil {
 			idle.markChanged()
 		}
 	}
-	m.fullServer.review(t, backingOff)
+	m.fullServer.review(t)
 	switch {
 	case t.account.Held()+t.pending()+t.minimum > 0:
 		t.backoffLink.Remove()
-	case t.failures.last != nil:
+	case t.failures.last.err != nil:
 		t.keepForBackoff()
 	default:
 		t.forget()
 	}
+}
+
+// tellPolicy tells the policy what t asks for.
+func (t *tenant) tellPolicy() {
+	demand := fair.Demand{Callers: t.pending(), Awaited: t.awaited, Minimum: t.minimum}
+	if w := t.queue.Front(); w != nil {
+		demand.FirstCall = w.since
+	}
+	if t.paused || t.suspended {
+		demand = fair.Demand{Barred: fair.Paused}
+	} else if t.backingOff() {
+		demand.Barred = fair.BackingOff
+	}
+	t.reviewBy(t.manager.policy.Update(&t.account, demand))
 }
 
 // forget drops t's record, and its group's and its shared database's if it was their last.
@@ -154,6 +162,7 @@ func (t *tenant) forget() {
 	t.allLink.Remove()
 	m.clock.Clear(&t.alarm)
 	t.removeFromIndex()
+	m.byDatabase.remove(t)
 	m.policy.Close(&t.account)
 	if t.group != nil {
 		t.group.removeTenant()

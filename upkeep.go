@@ -67,10 +67,8 @@ func (s *slot) checkDeadlines() {
 
 	switch s.state() {
 	case fair.Dialing:
-		s.reviewMove()
 		s.checkDialDeadline()
 	case fair.Switching:
-		s.reviewMove()
 		s.checkTaskDeadlines()
 	case fair.Checking:
 		s.checkTaskDeadlines()
@@ -83,18 +81,13 @@ func (s *slot) checkDeadlines() {
 	}
 }
 
-func (s *slot) reviewMove() {
-	s.checkBy(s.tenant.manager.policy.ReviewMove(&s.booking))
-	s.tenant.markChanged()
-}
-
 // checkTaskDeadlines gives up on a check or a switch that does not end.
 func (s *slot) checkTaskDeadlines() {
 	m := s.tenant.manager
 	deadline, pingDeadline := s.since+m.cfg.DialTimeout, s.since+m.pingTimeout()
 	if deadline <= m.now() {
 		if s.state() == fair.Switching {
-			s.recordFailure(fmt.Errorf("no answer to a switch within %v: %w", m.cfg.DialTimeout, context.DeadlineExceeded), nil)
+			s.recordNoAnswer("switch")
 		}
 		s.closeBroken(context.DeadlineExceeded)
 		return
@@ -139,9 +132,9 @@ func (s *slot) checkIdleDeadlines() {
 func (s *slot) checkLoanDeadlines() {
 	m := s.tenant.manager
 	switch warnAt := s.since + m.cfg.LeakWarning; {
-	case s.overdue:
+	case s.leakWarned:
 	case warnAt <= m.now():
-		s.overdue = true
+		s.leakWarned = true
 		s.emit(eventLeak, m.now()-s.since, nil)
 	default:
 		s.checkBy(warnAt)
@@ -165,7 +158,7 @@ func (s *slot) checkCloseDeadline() {
 	case deadline <= m.now():
 		m.policy.Revoke(&s.successor.booking)
 		s.successor.tenant.markChanged()
-		s.successor, s.overdue = nil, true
+		s.successor, s.closeHangs = nil, true
 		s.tenant.setSlowToClose(m.now() + slowClosePause)
 	default:
 		s.checkBy(deadline)

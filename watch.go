@@ -4,18 +4,30 @@ import (
 	"context"
 	"fmt"
 	"slices"
+
+	"github.com/connectionpool/connectionpool/internal/fair"
+	"github.com/connectionpool/connectionpool/internal/list"
 )
 
 // A watch is a call, such as Drain, that returns when the pool has reached some state.
 // Its functions run on the manager's goroutine.
 type watch struct {
-	met       func() bool
+	// It waits either for some slots to be gone, or until met reports true.
+	slots map[*slot]struct{}
+	met   func() bool
+
 	missing   func() string // says what it still waits for
 	minimumOf *tenant       // if it waits for a minimum, the tenant whose failed dial ends it
 	reply     chan error
+
+	allLink, polledLink list.Link[watch]
 }
 
-func newWatch() *watch { return &watch{reply: make(chan error, 1)} }
+func newWatch() *watch {
+	w := &watch{reply: make(chan error, 1)}
+	w.allLink.Item, w.polledLink.Item = w, w
+	return w
+}
 
 // await sends r, and returns the answer to its watch.
 func (in *inbox) await(ctx context.Context, w *watch, r request) error {
@@ -33,7 +45,7 @@ func (in *inbox) await(ctx context.Context, w *watch, r request) error {
 
 // startWatch adds w to those that wait, and reports whether the pool is still running. If not, it answers w.
 func (m *manager) startWatch(w *watch) bool {
-	m.watches = append(m.watches, w)
+	m.watches.all.PushBack(&w.allLink)
 	if m.stopping {
 		m.watches.answer(w, ErrPoolClosed)
 	}
@@ -41,34 +53,80 @@ func (m *manager) startWatch(w *watch) bool {
 }
 
 // watches are the calls that have not been answered yet.
-type watches []*watch
-
-// answerThose gives err to the watches that match, which are then over.
-func (ws *watches) answerThose(match func(*watch) bool, err error) {
-	*ws = slices.DeleteFunc(*ws, func(w *watch) bool {
-		matches := match(w)
-		if matches {
-			w.reply <- err
-		}
-		return matches
-	})
+type watches struct {
+	all    list.List[watch]
+	polled list.List[watch] // those that have a met function
 }
 
+// answer gives err to w, unless it has been answered.
 func (ws *watches) answer(w *watch, err error) {
-	ws.answerThose(func(other *watch) bool { return other == w }, err)
+	if w.allLink.Linked() {
+		w.allLink.Remove()
+		w.polledLink.Remove()
+		w.reply <- err
+	}
 }
 
-// answerThoseMet must be called whenever a connection has come or gone.
-func (ws *watches) answerThoseMet() { ws.answerThose(func(w *watch) bool { return w.met() }, nil) }
+func (ws *watches) answerAll(err error) {
+	for w := range ws.all.All {
+		ws.answer(w, err)
+	}
+}
+
+// awaitState has w answered once met reports true.
+func (ws *watches) awaitState(w *watch, met func() bool, missing func() string) {
+	w.met, w.missing = met, missing
+	ws.polled.PushBack(&w.polledLink)
+}
+
+// answerThoseMet follows every request.
+func (ws *watches) answerThoseMet() {
+	for w := range ws.polled.All {
+		if w.met() {
+			ws.answer(w, nil)
+		}
+	}
+}
+
+// awaitSlots has w answered once the present slots of some tenants are gone. Each slot
+// reports that itself, so thousands of such calls may wait at no cost to other requests.
+func (ws *watches) awaitSlots(w *watch, tenants []*tenant) {
+	w.slots = make(map[*slot]struct{})
+	for _, t := range tenants {
+		for s := range t.slots.All {
+			w.slots[s] = struct{}{}
+			s.drains = append(slices.DeleteFunc(s.drains, func(old *watch) bool { return !old.allLink.Linked() }), w)
+		}
+	}
+	w.missing = func() string {
+		var counts fair.Counts
+		for s := range w.slots {
+			counts.Move(fair.Free, s.state())
+		}
+		return describeSlots(&counts)
+	}
+	ws.slotGone(w, nil)
+}
+
+func (ws *watches) slotGone(w *watch, s *slot) {
+	delete(w.slots, s)
+	if len(w.slots) == 0 {
+		ws.answer(w, nil)
+	}
+}
 
 // giveUp answers w, whose context has ended with err, unless it has been answered.
 func (ws *watches) giveUp(w *watch, err error) {
-	if slices.Contains(*ws, w) {
+	if w.allLink.Linked() {
 		ws.answer(w, fmt.Errorf("%w: still waiting for %s", err, w.missing()))
 	}
 }
 
 // failMinimum gives err to the calls that wait for t's minimum.
 func (ws *watches) failMinimum(t *tenant, err error) {
-	ws.answerThose(func(w *watch) bool { return w.minimumOf == t }, err)
+	for w := range ws.polled.All {
+		if w.minimumOf == t {
+			ws.answer(w, err)
+		}
+	}
 }

@@ -40,6 +40,7 @@ type Tenant struct {
 	Acquires                                         int64
 	QueueTime                                        time.Duration
 	LongestWait                                      time.Duration
+	Reason, Why                                      string // why its callers wait, as a name and in words; empty if none does
 	Suspended, Paused                                bool
 	DialErr                                          error // of its last dial or switch, if that failed
 	RetryIn                                          time.Duration

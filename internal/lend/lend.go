@@ -53,7 +53,22 @@ var (
 	ErrWornOut = errors.New("it is worn out")
 	// ErrHook marks the failure of a user's hook between borrowers, which no caller sees.
 	ErrHook = errors.New("session reset failed")
+
+	// ErrUnavailable marks a dial that failed because the server cannot be reached, is
+	// starting or stopping, or takes no connections just now.
+	ErrUnavailable = errors.New("server unavailable")
+	// ErrLoginRefused marks a dial whose user or password the server does not accept.
+	ErrLoginRefused = errors.New("login refused")
 )
+
+// Mark returns an error with the text of err that also matches mark.
+func Mark(err, mark error) error { return markedError{err, mark} }
+
+type markedError struct{ err, mark error }
+
+func (e markedError) Error() string        { return e.err.Error() }
+func (e markedError) Unwrap() error        { return e.err }
+func (e markedError) Is(target error) bool { return target == e.mark }
 
 // A Place is where a connection is. As a limit, its empty fields match any.
 type Place struct{ Server, User, Database string }

@@ -1,0 +1,171 @@
+package fair
+
+import "time"
+
+// This file has every reason for which a caller may wait beside a free slot or an idle connection.
+
+// A Reason says why a tenant's callers wait. docs/sharing.md explains each to users.
+type Reason uint8
+
+// The reasons. The comments give their numbers in the manual's list.
+const (
+	NoReason      Reason = iota
+	AllInUse             // no slot is free, and no connection is idle
+	Paused               // 1
+	BackingOff           // 1
+	AtTenantLimit        // 1
+	AtShareMax           // 1
+	InReserve            // 1
+	AtDialLimit          // 1
+	Coming               // 2
+	JustUsed             // 3
+	HalfOnLoan           // 4
+	HalfDialing          // 4
+	ManyDials            // 5
+	Reasons
+)
+
+// A hold keeps a tenant from a slot until some time, unless something changes first.
+// The zero hold keeps nobody.
+type hold struct {
+	reason Reason
+	until  Instant
+}
+
+// holdUntil returns a hold, which is zero if its time has passed.
+func (p *Policy) holdUntil(reason Reason, until Instant) hold {
+	if until <= p.now {
+		return hold{}
+	}
+	return hold{reason, until}
+}
+
+// Why returns the reason for which the callers of tenant a wait. It asks the functions
+// that make the decisions, so the two cannot differ.
+func (p *Policy) Why(a *Account) Reason {
+	if a.outOfLine != NoReason {
+		return a.outOfLine
+	}
+	switch reason := p.holdInLine(a, nil).reason; {
+	case reason != AtShareMax && p.pool.Busy() >= p.Usable():
+		return AllInUse
+	case reason != NoReason:
+		return reason
+	case p.patientUntil(p.moveTo(a, a.bySwitches)) > p.now:
+		return Coming
+	}
+	return JustUsed
+}
+
+// holdOutOfLine returns what keeps tenant a from asking for another slot.
+func (p *Policy) holdOutOfLine(a *Account) hold {
+	switch {
+	case a.demand.Barred != NoReason:
+		return hold{a.demand.Barred, Never}
+	case a.held >= p.limits.PerTenant:
+		return hold{AtTenantLimit, Never}
+	}
+	return p.holdUntil(Coming, p.awaitsOwnDialUntil(a))
+}
+
+// holdOnOwn returns what keeps tenant a from an idle connection of its own. Tenants that the reserve holds
+// back are served first in, first out. Otherwise one busy tenant would take all the room that frees up.
+func (p *Policy) holdOnOwn(a *Account) hold {
+	if h := p.holdUntil(HalfOnLoan, p.heldAtHalfUntil(&a.out, a, &p.tenantUses)); h.reason != NoReason {
+		return h
+	}
+	if first := p.heldBack.Front(); !p.ReserveAllows(a) || first != nil && first != a && a.hasBusySlot() {
+		return hold{InReserve, Never}
+	}
+	return hold{}
+}
+
+// holdInLine returns what keeps tenant a from the slot of the idle connection s, however long
+// that has rested. If s is nil, it is a free slot.
+func (p *Policy) holdInLine(a *Account, s *Slot) hold {
+	party := a.Party()
+	halfUntil := max(p.heldAtHalfUntil(&a.out, a, &p.tenantUses), p.heldAtHalfUntil(&party.out, party, &p.partyUses))
+	switch {
+	case !a.belowMax() && (s == nil || s.account.Party() != party):
+		return hold{AtShareMax, Never}
+	case !p.ReserveAllows(a):
+		return hold{InReserve, Never}
+	case halfUntil > p.now:
+		return hold{HalfOnLoan, halfUntil}
+	case s != nil && s.SwitchesTo(a):
+		return hold{}
+	}
+	if until := p.heldAtHalfUntil(&p.unreached, party, &p.partyUses); until > p.now && !a.reached() {
+		return hold{HalfDialing, until}
+	}
+	return p.holdOnDials()
+}
+
+// holdOnDials returns what keeps everybody from dialing.
+func (p *Policy) holdOnDials() hold {
+	switch {
+	case p.freeSlots() < 0:
+		return hold{AllInUse, Never}
+	case p.pool.In(Dialing)+p.pool.In(Promised) >= p.limits.Dials:
+		return hold{AtDialLimit, Never}
+	case p.dials.running >= p.MostDials():
+		return hold{ManyDials, p.notOverlong.Front().busySince + overlongAfter}
+	}
+	return hold{}
+}
+
+// MostDials returns how many dials may run at once, not counting those that are overlong.
+func (p *Policy) MostDials() int { return max(dialsAtOnce, p.cap.slots/dialsDivisor) }
+
+// awaitsOwnDialUntil returns until when tenant a, which has a connection coming, asks for no
+// more. A few connections often serve a whole burst of short statements.
+func (p *Policy) awaitsOwnDialUntil(a *Account) Instant {
+	since := max(a.demand.FirstCall, a.growingSince)
+	switch {
+	case a.Coming() == 0:
+		return 0
+	case a.Connected() == 0:
+		return since + typicalDial
+	}
+	return since + min(p.moveTo(a, a.shared != nil).cost/2, typicalDial)
+}
+
+// patientUntil returns until when the taker waits for a connection of its own, if one may come back,
+// before it takes another tenant's. It waits a whole move if its own can clear its queue in that time.
+func (p *Policy) patientUntil(m move) Instant {
+	if !m.hasAlternative() {
+		return 0
+	}
+	a := m.taker
+	queuedWork := time.Duration(a.demand.Callers-a.Coming()) * a.usualLoan
+	if queuedWork < time.Duration(a.held)*m.cost {
+		return a.wantingSince + m.cost
+	}
+	return a.wantingSince + m.cost/2
+}
+
+// justUsedUntil returns until when s is left to its owner, who is likely to want it again
+// before the move would have paid off. A tenant with no alternative does not wait for that
+// if it is alone in line. In a longer line, its move would set off a chain of others.
+func (p *Policy) justUsedUntil(m move, s *Slot) Instant {
+	urgent := !m.hasAlternative()
+	switch {
+	case urgent && p.pool.line.waiting <= 1:
+		return 0
+	case s.usualRest < oftenUsedMoves*m.cost:
+		return m.restedAt(s)
+	case urgent && m.bySwitch:
+		return 0
+	case urgent:
+		return m.pauseEndsAt(s)
+	}
+	return s.usedAt + m.cost
+}
+
+// restedAt returns when s has rested for so long that neither its last use nor
+// the taker's patience keeps it idle any more.
+func (m move) restedAt(s *Slot) Instant { return s.usedAt + min(keptMoves*m.cost, lately) }
+
+// pauseEndsAt returns when s has been idle for longer than a caller pauses between two statements.
+// If that were a whole move, slots that keep moving would stand idle for half of the time.
+func (m move) pauseEndsAt(s *Slot) Instant { return s.usedAt + m.cost/2 }

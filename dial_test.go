@@ -2,7 +2,9 @@ package connectionpool_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net"
 	"runtime"
 	"testing"
 	"time"
@@ -53,23 +55,94 @@ func TestDialThatPanicsOrExitsIsAnError(t *testing.T) {
 	})
 }
 
-func TestBackoffDoublesUpToFiveSeconds(t *testing.T) {
-	script(t, cp.Config{MaxConnections: 1}, func(t *testing.T, r *rig) {
-		tries := make(chan time.Time, 100)
-		r.On(op{Name: "dial"}, func(context.Context) error {
-			tries <- time.Now()
-			return errBoom
+var (
+	errUnreachable = &net.OpError{Op: "dial", Net: "tcp", Err: errors.New("connection refused")}
+	errLogin       = sqlStateError("28P01")
+)
+
+type sqlStateError string
+
+func (e sqlStateError) Error() string    { return "SQLSTATE " + string(e) }
+func (e sqlStateError) SQLState() string { return string(e) }
+
+func TestBackoffDoublesUpToALimitThatFollowsTheCause(t *testing.T) {
+	for cause, longest := range map[error]time.Duration{
+		errBoom: 250 * ms, errUnreachable: 250 * ms, cp.ErrUnknownTenant: 750 * ms, errLogin: 5 * time.Second,
+	} {
+		script(t, cp.Config{MaxConnections: 1}, func(t *testing.T, r *rig) {
+			tries := make(chan time.Time, 100)
+			r.On(op{Name: "dial"}, func(context.Context) error {
+				tries <- time.Now()
+				return cause
+			})
+			require.ErrorIs(t, r.SetMinConnections(bg, "a", 1), cause)
+			last, jittered := <-tries, false
+			for delay, i := 10*ms, 0; i < 14; delay, i = min(2*delay, longest), i+1 {
+				next := <-tries
+				gap := next.Sub(last)
+				assert.LessOrEqual(t, gap, delay, cause)
+				assert.GreaterOrEqual(t, gap, delay*3/4, cause)
+				last, jittered = next, jittered || gap != delay
+			}
+			assert.True(t, jittered)
 		})
-		require.ErrorIs(t, r.SetMinConnections(bg, "a", 1), errBoom)
-		last, jittered := <-tries, false
-		for delay, i := 10*ms, 0; i < 14; delay, i = min(2*delay, 5*time.Second), i+1 {
-			next := <-tries
-			gap := next.Sub(last)
-			assert.LessOrEqual(t, gap, delay)
-			assert.GreaterOrEqual(t, gap, delay*3/4)
-			last, jittered = next, jittered || gap != delay
+	}
+}
+
+func TestARefusedLoginIsTriedOneDialAtATime(t *testing.T) {
+	script(t, cp.Config{MaxConnections: 8}, func(t *testing.T, r *rig) {
+		r.On(op{Name: "dial"}, func(context.Context) error {
+			time.Sleep(100 * ms)
+			return errLogin
+		})
+		defer r.flood("a", 20, ms).stop()
+		pass(time.Second)
+		for range 1000 {
+			pass(10 * ms)
+			require.LessOrEqual(t, r.Stats().Dialing, 1)
 		}
-		assert.True(t, jittered)
+	})
+}
+
+func TestCallsWorkAgainSoonAfterTheCauseIsGone(t *testing.T) {
+	for cause, limit := range map[error]time.Duration{errUnreachable: 500 * ms, cp.ErrUnknownTenant: time.Second} {
+		paced(t, cp.Config{MaxConnections: 4}, func(t *testing.T, r *rig) {
+			r.On(op{Name: "dial"}, fake.Fail(cause))
+			c := r.flood("a", 10, ms)
+			defer c.stop()
+			pass(time.Minute)
+			r.On(op{Name: "dial"}, fake.Take(dialTime))
+			pass(limit)
+			failed := c.failed.Load()
+			assert.Positive(t, c.served.Load())
+			pass(time.Second)
+			assert.Equal(t, failed, c.failed.Load())
+		})
+	}
+}
+
+func TestWaitForServer(t *testing.T) {
+	script(t, cp.Config{MaxConnections: 4, WaitForServer: true, AcquireTimeout: 10 * time.Second}, func(t *testing.T, r *rig) {
+		r.On(op{Name: "dial"}, fake.Fail(errUnreachable))
+		err := r.work(bg, "a", 0)
+		require.ErrorIs(t, err, cp.ErrAcquireTimeout)
+		require.ErrorIs(t, err, errUnreachable)
+		err = r.work(within(t, time.Second), "a", 0)
+		require.ErrorIs(t, err, context.DeadlineExceeded)
+		require.ErrorIs(t, err, errUnreachable)
+
+		waiting := r.ask(bg, "a")
+		pass(5 * time.Second)
+		r.Play(nil)
+		waiting.must(t).Release()
+		assert.LessOrEqual(t, waiting.took, 5*time.Second+250*ms)
+
+		for key, cause := range map[string]error{"b": errLogin, "c": cp.ErrUnknownTenant, "d": errBoom} {
+			r.On(op{Name: "dial"}, fake.Fail(cause))
+			refused := r.ask(bg, key)
+			require.ErrorIs(t, refused.wait(), cause)
+			assert.Zero(t, refused.took)
+		}
 	})
 }
 

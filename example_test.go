@@ -160,5 +160,5 @@ func ExampleConnectionManager() {
 	defer lease.Release()
 	_, err = manager.Acquire(context.Background(), "cache-2")
 	fmt.Println(err)
-	// Output: connectionpool: pool is exhausted: 1 connections in use, 0 waiting, cap 1
+	// Output: connectionpool: pool is exhausted: all slots are in use: 1 connections in use, 0 waiting, cap 1
 }

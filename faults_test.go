@@ -78,7 +78,7 @@ func TestFaultNetworkHealsAfterHangingDials(t *testing.T) {
 		r.Play(nil)
 		pass(time.Second)
 		require.NoError(t, r.work(within(t, ms), "a", 0))
-		assert.LessOrEqual(t, r.dials(), 4)
+		assert.LessOrEqual(t, r.dials(), 4*r.MaxConnections(), "a slot is dialed once for each DialTimeout")
 	})
 }
 
@@ -87,7 +87,7 @@ func TestFaultEveryHolderAsksForASecond(t *testing.T) {
 		err := p.WithTx(bg, alice, "a", nil, func(*sql.Tx) error { return p.exec(bg, "a", "q") })
 		require.ErrorIs(t, err, cp.ErrAcquireTimeout)
 		require.EqualError(t, err,
-			`connectionpool: user "alice", database "a": timed out waiting for a connection: 1 connections in use, 0 waiting, cap 1`)
+			`connectionpool: user "alice", database "a": timed out waiting for a connection: all slots are in use: 1 connections in use, 0 waiting, cap 1`)
 	})
 }
 
@@ -167,7 +167,7 @@ func TestFaultMinimumsAndDemandExceedTheCap(t *testing.T) {
 func TestFaultPasswordHasExpired(t *testing.T) {
 	script(t, cp.Config{MaxConnections: 4}, func(t *testing.T, r *rig) {
 		releaseAll(r.holdN("b", 4))
-		r.On(op{Name: "dial", Key: "a:old"}, fake.Fail(errBoom))
+		r.On(op{Name: "dial", Key: "a:old"}, fake.Fail(errLogin))
 		c := r.flood("a:old", 20, 10*ms)
 		defer c.stop()
 		pass(10 * time.Second)

@@ -17,7 +17,7 @@ func TestFailFast(t *testing.T) {
 		for _, key := range []string{"a", "b"} {
 			k := r.ask(bg, key)
 			require.ErrorIs(t, k.wait(), cp.ErrPoolExhausted)
-			require.ErrorContains(t, k.err, "pool is exhausted: 2 connections in use")
+			require.ErrorContains(t, k.err, "pool is exhausted: all slots are in use: 2 connections in use")
 			assert.Zero(t, k.took)
 		}
 	})

@@ -21,6 +21,7 @@ import (
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/waitcheck"
 )
 
 var seeds = flag.Int("seeds", 150, "how many seeds the random tests try")
@@ -55,7 +56,7 @@ func randomConfig(d *dice) cp.Config {
 	duration := func(limit time.Duration) time.Duration { return time.Duration(size(int(limit/ms))) * ms }
 	cfg := cp.Config{
 		MaxConnections: 1 + d.n(6), MaxPerDetails: size(3), MaxConcurrentDials: size(2), MaxPending: size(8), StatementCacheSize: size(2),
-		FailFast: d.oneIn(6), RotateIdle: d.oneIn(2), DiscardOnError: d.oneIn(4),
+		FailFast: d.oneIn(6), WaitForServer: d.oneIn(4), RotateIdle: d.oneIn(2), DiscardOnError: d.oneIn(4),
 		AcquireTimeout: duration(time.Second), DialTimeout: duration(time.Second),
 		QueueTarget: duration(50 * ms), QueueInterval: duration(100 * ms),
 		IdleTimeout: duration(100 * ms), MaxLifetime: duration(time.Second),
@@ -81,7 +82,7 @@ func unreliable(d *dice) fake.Script {
 				return nil
 			}
 			if d.oneIn(6) {
-				return []error{errBoom, errFull}[d.n(2)]
+				return []error{errBoom, errFull, errUnreachable, errLogin}[d.n(4)]
 			}
 		case o.Name == "switch" && d.oneIn(8):
 			return fmt.Errorf("%w: %w", lend.ErrRefused, errBoom)
@@ -196,7 +197,7 @@ func randomAction(ctx context.Context, t *testing.T, p *poolRig, d *dice) error 
 }
 
 var expectedErrors = []error{
-	errBoom, driver.ErrBadConn, context.DeadlineExceeded, context.Canceled, sql.ErrTxDone,
+	errBoom, errUnreachable, errLogin, driver.ErrBadConn, context.DeadlineExceeded, context.Canceled, sql.ErrTxDone,
 	cp.ErrPoolClosed, cp.ErrAcquireTimeout, cp.ErrPoolExhausted, cp.ErrOverloaded, cp.ErrHoldTimeout, cp.ErrSuspended,
 }
 
@@ -230,6 +231,8 @@ func TestRandomActions(t *testing.T) {
 					return cp.Share{Group: []string{"", "x", "y"}[d.n(3)], Weight: d.n(4), Max: d.n(4)}
 				})
 			}
+			checker := waitcheck.New(p.ConnectionPool, cfg)
+			checker.CannotSeeAnswers = true
 			var callers sync.WaitGroup
 			for range 10 {
 				callers.Go(func() {
@@ -243,7 +246,10 @@ func TestRandomActions(t *testing.T) {
 				})
 			}
 			began := time.Now()
-			time.Sleep(d.upTo(time.Second))
+			for end := began.Add(d.upTo(time.Second)); time.Now().Before(end) && !t.Failed(); {
+				pass(d.upTo(5 * ms))
+				assert.NoError(t, checker.Check())
+			}
 			switch d.n(6) {
 			case 0:
 				require.NoError(t, p.Close())

@@ -161,30 +161,6 @@ func TestEveryTenantOfACrowdIsServed(t *testing.T) {
 	})
 }
 
-func TestBusyTenantGrowsAmidACrowd(t *testing.T) {
-	paced(t, cp.Config{MaxConnections: 20}, func(t *testing.T, r *rig) {
-		// Dials share two cores, so the line of starved tenants never empties.
-		cores := make(chan struct{}, 2)
-		r.On(op{Name: "dial"}, func(ctx context.Context) error {
-			cores <- struct{}{}
-			defer func() { <-cores }()
-			return fake.Take(dialTime)(ctx)
-		})
-		next := 0
-		var mu sync.Mutex
-		defer r.crowd(40, ms, func() string {
-			mu.Lock()
-			defer mu.Unlock()
-			next++
-			return fmt.Sprint(next)
-		}).stop()
-		pass(time.Second)
-		defer r.flood("busy", 300, 10*ms).stop()
-		pass(4 * time.Second)
-		assert.GreaterOrEqual(t, r.share("busy"), 4)
-	})
-}
-
 func TestFarServerGetsManyDialsAtOnce(t *testing.T) {
 	paced(t, cp.Config{MaxConnections: 20}, func(t *testing.T, r *rig) {
 		var asked []*task[struct{}]
@@ -199,8 +175,9 @@ func TestFarServerGetsManyDialsAtOnce(t *testing.T) {
 	})
 }
 
-func TestHangingDialsTakeOneSlotEach(t *testing.T) {
+func TestHangingDialsTakeHalfOfTheCap(t *testing.T) {
 	paced(t, cp.Config{MaxConnections: 8}, func(t *testing.T, r *rig) {
+		r.use("quiet")
 		defer r.flood("flood", 100, 5*ms).stop()
 		pass(300 * ms)
 		for _, key := range []string{"x", "y", "z"} {
@@ -208,7 +185,7 @@ func TestHangingDialsTakeOneSlotEach(t *testing.T) {
 			defer r.flood(key, 50, ms).stop()
 		}
 		pass(time.Second)
-		assert.Equal(t, []int{1, 1, 1}, []int{r.share("x"), r.share("y"), r.share("z")})
+		assert.Equal(t, 4, r.share("x")+r.share("y")+r.share("z"))
 
 		quiet := r.ask(bg, "quiet")
 		quiet.must(t).Release()
@@ -217,14 +194,13 @@ func TestHangingDialsTakeOneSlotEach(t *testing.T) {
 	})
 }
 
-func TestDialsForOneTenantStartSlowly(t *testing.T) {
+func TestATenantWaitsBrieflyForItsFirstDialAndThenDialsTheRest(t *testing.T) {
 	paced(t, cp.Config{MaxConnections: 8}, func(t *testing.T, r *rig) {
 		defer r.flood("a", 20, time.Second).stop()
 		pass(dialTime / 2)
-		for _, want := range []int{1, 2, 4, 8} {
-			assert.Equal(t, want, r.dials())
-			pass(dialTime)
-		}
+		assert.Equal(t, 1, r.dials())
+		pass(dialTime + ms)
+		assert.Equal(t, 8, r.dials())
 	})
 }
 

@@ -37,7 +37,7 @@ func TestStatsByDetailsSayWhoIsUsingThePool(t *testing.T) {
 		require.Error(t, p.exec(within(t, ms), "heavy", "q"))
 		assert.Equal(t, []cp.DetailsStats{
 			{User: "alice", Database: "heavy", Stats: cp.Stats{
-				MaxConnections: 2, Open: 2, InUse: 2, Acquires: 2, Dials: 2, Waits: 1, QueueTime: ms, Refused: cp.RefusalCounts{Canceled: 1},
+				MaxConnections: 2, Open: 2, InUse: 2, Acquires: 2, Dials: 2, Waits: 1, QueueTime: ms, Refused: cp.RefusalCounts{Canceled: 1}, Starved: 1,
 			}},
 			{User: "alice", Database: "light", Stats: cp.Stats{MaxConnections: 2, Open: 1, Idle: 1, Acquires: 1, Dials: 1}},
 		}, p.StatsByDetails())

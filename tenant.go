@@ -147,6 +147,9 @@ func (t *tenant) tellPolicy() {
 	if w := t.queue.Front(); w != nil {
 		demand.FirstCall = w.since
 	}
+	if w := t.firstUnserved(t.account.Coming()); w != nil {
+		demand.FirstUnserved = w.since
+	}
 	if t.paused || t.suspended {
 		demand = fair.Demand{Barred: fair.Paused}
 	} else if t.backingOff() {

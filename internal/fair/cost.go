@@ -9,6 +9,7 @@ import (
 type pace struct {
 	usual    time.Duration // an average; 0 until one has succeeded
 	quickest time.Duration // of those lately
+	beganAt  Instant       // the latest
 	running  int           // not counting those that are overlong
 }
 

@@ -3,6 +3,7 @@ package fair_test
 // Whole days, drawn at random, and played on the pool and in plain order of arrival.
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"math/rand/v2"
@@ -40,7 +41,8 @@ func drawDay(r *rand.Rand, use float64) day {
 	}
 	l := load{
 		Zipf: oneOf(r, 0, 0.8, 1.1, 1.5), Varied: true, Deadline: 5 * second,
-		Dial: oneOf(r, 5*ms, 20*ms, 50*ms), Statement: oneOf(r, 2*ms, 10*ms, 40*ms), Switch: oneOf(r, 0, 0, ms, sim.Free),
+		Dial: oneOf(r, 5*ms, 20*ms, 50*ms, 200*ms), DialSpread: oneOf(r, 0, 0.4),
+		Statement: oneOf(r, 2*ms, 10*ms, 40*ms, 500*ms), Switch: oneOf(r, 0, 0, ms, sim.Free),
 	}
 	// In order of arrival every call may dial, so the dials count as use too.
 	rate := use * (0.3 + 0.7*r.Float64()) * float64(limit) / (l.Statement + l.Dial/2).Seconds()
@@ -63,6 +65,7 @@ func drawDay(r *rand.Rand, use float64) day {
 	return d
 }
 
+// drawTrouble draws a load that misbehaves, under the limit that the manual gives for its kind.
 func drawTrouble(r *rand.Rand, d day) load {
 	limit, like := d.cfg.MaxConnections, d.healthy[0]
 	l := oneOf(r,
@@ -72,9 +75,12 @@ func drawTrouble(r *rand.Rand, d day) load {
 		load{Tenants: 3 * limit, Every: second, Dial: sim.Hang},
 		load{Tenants: 10_000, Once: true, Callers: limit, Statement: 30 * ms},
 	)
-	l.Name = "ill"
+	l.Name, l.Share.Max = "ill", limit/2
+	if l.Tenants > 1 {
+		l.Share.Group = l.Name
+	}
 	if l.Dial == 0 {
-		l.Dial, l.Switch = like.Dial, like.Switch
+		l.Dial, l.DialSpread, l.Switch = like.Dial, like.DialSpread, like.Switch
 	}
 	return l
 }
@@ -177,15 +183,21 @@ func TestDaysThatWentWrong(t *testing.T) {
 			cfg: reserve, healthy: []load{{Rate: 300, Statement: 10 * ms, Varied: true, Deadline: second}},
 			trouble: []load{{Name: "hung", Callers: 40, Statement: sim.Hang}},
 		},
+		"uneven dials to a distant server": {
+			cfg: cap20, healthy: []load{{Tenants: 1000, Rate: 30, Dial: 200 * ms, DialSpread: 0.4, Deadline: 5 * second}},
+		},
+		"two tenants with long statements": {
+			cfg: cap20, healthy: []load{{Tenants: 2, Rate: 26, Statement: 500 * ms, Deadline: 5 * second}},
+		},
 		"slow migrations": {
 			cfg: reserve, healthy: []load{light},
-			trouble: []load{{Name: "migrated", Tenants: 1000, Once: true, Callers: 32, Statement: 3 * second}},
+			trouble: []load{{Name: "migrated", Tenants: 1000, Once: true, Callers: 32, Statement: 3 * second, Share: job}},
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			d.length = 10 * second
 			for i := range d.healthy {
-				d.healthy[i].Dial = sim.D
+				d.healthy[i].Dial = cmp.Or(d.healthy[i].Dial, sim.D)
 			}
 			alone := d
 			if d.trouble != nil {

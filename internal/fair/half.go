@@ -43,7 +43,7 @@ func (p *Policy) markOverlong(s *Slot) {
 	s.busyLink.Remove()
 	if s.state == Dialing {
 		s.account.dialTime = 0
-		s.toUnreached = !s.account.reached()
+		s.toUnreached = s.account.dialsCountAsUnreached()
 	}
 	p.count(s, 1)
 	p.lineUp(s.account)
@@ -85,3 +85,12 @@ func (a *Account) reached() bool { return a.dialTime > 0 || a.Connected() > 0 }
 
 // answering reports whether a has had a loan come back since it got its last two slots.
 func (a *Account) answering() bool { return a.out.unanswered <= 1 }
+
+// hangs reports whether a is not answering, and its usual loan would have come back by now.
+func (p *Policy) hangs(a *Account) bool { return !a.answering() && p.now-a.returnedAt > a.usualLoan }
+
+// dialsCountAsUnreached reports whether the dials of tenant a count towards the half for tenants that have
+// not been reached. Those of a group with a Max do not, so that such a group shuts out no newcomer.
+func (a *Account) dialsCountAsUnreached() bool {
+	return !a.reached() && a.parent.share.Max == Unlimited
+}

@@ -43,6 +43,15 @@ func illLoad(w *world, name string) load {
 	}[w.Random.IntN(5)]
 }
 
+// contained is illLoad under the limit that the manual gives: together the ill may have half of the cap.
+func contained(loads int) func(*world, string) load {
+	return func(w *world, name string) load {
+		l := illLoad(w, name)
+		l.Share = cp.Share{Group: name, Max: 10 / loads}
+		return l
+	}
+}
+
 func lightTenants(w *world, most int) load {
 	return load{Name: "well", Tenants: between(w, 1, most), Every: between(w, 50*ms, 400*ms)}
 }
@@ -79,7 +88,8 @@ func slots(w *world, prefix string) (n int) {
 func TestMixLightTenantsAreServedBesideTrouble(t *testing.T) {
 	playMixes(t, cap20, func(t *testing.T, w *world) {
 		well := known(w, lightTenants(w, 10))
-		start(w, between(w, 1, 3), illLoad)
+		loads := between(w, 1, 3)
+		start(w, loads, contained(loads))
 		w.Pass(12 * second)
 		servedWithin(t, besideAFlood, well.Take())
 	})
@@ -88,7 +98,8 @@ func TestMixLightTenantsAreServedBesideTrouble(t *testing.T) {
 func TestMixLightTenantsReplaceTheirConnectionsBesideTrouble(t *testing.T) {
 	playMixes(t, cp.Config{MaxConnections: 20, MaxLifetime: 3 * second}, func(t *testing.T, w *world) {
 		well := known(w, lightTenants(w, 10))
-		start(w, between(w, 1, 3), illLoad)
+		loads := between(w, 1, 3)
+		start(w, loads, contained(loads))
 		servedWithin(t, besideAFlood, well.Measure(5*second))
 	})
 }

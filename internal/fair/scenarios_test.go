@@ -29,7 +29,11 @@ type (
 	world = sim.World
 )
 
-var cap20 = cp.Config{MaxConnections: 20}
+var (
+	cap20 = cp.Config{MaxConnections: 20}
+	// job is the limit that the manual gives for work on many tenants, under that cap.
+	job = cp.Share{Group: "job", Max: 10}
+)
 
 func play(t *testing.T, cfg cp.Config, scenario func(*testing.T, *world)) {
 	for seed := range *seeds {
@@ -115,12 +119,34 @@ func TestHungDialsBesideAFlood(t *testing.T) {
 	})
 }
 
-func TestHungDialsLeaveRoomForATenantThatSeldomCalls(t *testing.T) {
+func TestHungDialsOfAGroupLeaveRoomForATenantThatSeldomCalls(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		well := w.Start(load{Name: "well", Every: 2 * second})
 		well.Measure(5 * second)
-		w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang})
+		w.Start(load{Name: "dark", Tenants: 50, Every: second, Dial: sim.Hang, Share: cp.Share{Group: "shard", Max: 10}})
 		servedWithin(t, 3*sim.D, well.Measure(25*second))
+	})
+}
+
+func TestATenantThatHangsInsideAGroupGetsHalf(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		group := cp.Share{Group: "customers"}
+		well := settled(w, load{Name: "well", Tenants: 4, Every: 50 * ms, Share: group})
+		hung := w.Start(load{Name: "hung", Rate: 100, Statement: sim.Hang, Share: group})
+		servedWithin(t, 3*sim.D, well.Measure(900*ms))
+		assert.Equal(t, 10, hung.Connections())
+	})
+}
+
+func TestANearTenantWithNoRecordDoesNotWaitAsIfItWereFar(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		settled(w, load{Name: "far", Tenants: 18, Callers: 60, Dial: 300 * ms, Statement: 5 * ms})
+		near := w.Start(load{Name: "near", Tenants: 1000, Once: true, Rate: 20, Dial: ms})
+		w.Pass(2 * second)
+		near.Take()
+		r := near.Measure(5 * second)
+		t.Log(r)
+		assert.Less(t, r.Median, 30*ms)
 	})
 }
 
@@ -182,7 +208,7 @@ func TestSweepBesideLightTenants(t *testing.T) {
 	for _, workers := range []int{1, 50} {
 		play(t, cap20, func(t *testing.T, w *world) {
 			well := settled(w, load{Name: "well", Tenants: 10, Every: 200 * ms})
-			sweep := w.Start(load{Name: "swept", Tenants: 1000, Once: true, Callers: workers})
+			sweep := w.Start(load{Name: "swept", Tenants: 1000, Once: true, Callers: workers, Share: job})
 			r := well.Measure(25 * second)
 			assert.Zero(t, r.Failed)
 			assert.LessOrEqual(t, r.P99, 3*sim.D)
@@ -193,10 +219,20 @@ func TestSweepBesideLightTenants(t *testing.T) {
 
 func TestLightTenantsSettleInDuringASweep(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
-		settled(w, load{Name: "swept", Tenants: 5000, Once: true, Callers: 50})
+		settled(w, load{Name: "swept", Tenants: 5000, Once: true, Callers: 50, Share: job})
 		well := w.Start(load{Name: "well", Tenants: 10, Every: 200 * ms})
 		w.Pass(2 * second)
 		servedWithin(t, 3*sim.D, well.Measure(2*second))
+	})
+}
+
+func TestBusyTenantGrowsAmidASweep(t *testing.T) {
+	play(t, cap20, func(t *testing.T, w *world) {
+		w.Cores(2) // so the line of tenants with no connection never empties
+		settled(w, load{Name: "swept", Tenants: 10_000, Once: true, Callers: 40, Share: job})
+		busy := w.Start(load{Name: "busy", Callers: 300, Statement: 10 * ms})
+		w.Pass(4 * second)
+		assert.GreaterOrEqual(t, busy.Connections(), 4)
 	})
 }
 

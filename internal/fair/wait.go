@@ -65,7 +65,7 @@ func (p *Policy) holdOutOfLine(a *Account) hold {
 	case a.held >= p.limits.PerTenant:
 		return hold{AtTenantLimit, Never}
 	}
-	return p.holdUntil(Coming, p.awaitsOwnDialUntil(a))
+	return p.holdUntil(Coming, max(p.awaitsOwnDialUntil(a), p.awaitsOwnLoansUntil(a)))
 }
 
 // holdOnOwn returns what keeps tenant a from an idle connection of its own. Tenants that the reserve holds
@@ -95,7 +95,7 @@ func (p *Policy) holdInLine(a *Account, s *Slot) hold {
 	case s != nil && s.SwitchesTo(a):
 		return hold{}
 	}
-	if until := p.heldAtHalfUntil(&p.unreached, party, &p.partyUses); until > p.now && !a.reached() {
+	if until := p.tenantUses.recentUntil; until > p.now && !a.reached() && p.atHalf(&p.unreached) {
 		return hold{HalfDialing, until}
 	}
 	return p.holdOnDials()
@@ -124,37 +124,57 @@ func (p *Policy) awaitsOwnDialUntil(a *Account) Instant {
 	switch {
 	case a.Coming() == 0:
 		return 0
-	case a.Connected() == 0:
-		return since + typicalDial
+	case a.Connected() > 0:
+		return since + min(p.moveTo(a, a.shared != nil).cost/2, typicalDial)
+	case p.pool.In(Dialing)-a.In(Dialing) >= dialsAtOnce:
+		return p.now + overlongAfter // in such a rush, for as long as its dial takes
 	}
-	return since + min(p.moveTo(a, a.shared != nil).cost/2, typicalDial)
+	return since + typicalDial
+}
+
+// awaitsOwnLoansUntil returns until when tenant a, whose loans are shorter than a dial, waits for them in place
+// of a free slot. It does so while several dials run, because each takes the server's time from other tenants.
+func (p *Policy) awaitsOwnLoansUntil(a *Account) Instant {
+	cost, dialing := p.dialCost(a), p.pool.In(Dialing)
+	if a.Coming() > 0 || dialing >= dialsAtOnce {
+		cost = p.DialTime() // the rush has made dials slower than its last one
+	}
+	rush := dialing > 1 && p.freeSlots() > 0 && a.held < p.pool.held
+	if !rush || a.Connected() == 0 || a.usualLoan >= cost || a.wantingSince == Never {
+		return 0
+	}
+	return max(a.demand.FirstUnserved, a.wantingSince) + cost
 }
 
 // patientUntil returns until when the taker waits for a connection of its own, if one may come back,
 // before it takes another tenant's. It waits a whole move if its own can clear its queue in that time.
 func (p *Policy) patientUntil(m move) Instant {
-	if !m.hasAlternative() {
+	switch {
+	case !m.hasAlternative():
 		return 0
+	case m.queueClearsFirst():
+		return m.taker.wantingSince + m.cost
 	}
-	a := m.taker
-	queuedWork := time.Duration(a.demand.Callers-a.Coming()) * a.usualLoan
-	if queuedWork < time.Duration(a.held)*m.cost {
-		return a.wantingSince + m.cost
-	}
-	return a.wantingSince + m.cost/2
+	return m.taker.wantingSince + m.cost/2
 }
 
-// justUsedUntil returns until when s is left to its owner, who is likely to want it again
-// before the move would have paid off. A tenant with no alternative does not wait for that
+// queueClearsFirst reports whether the taker's own connections can serve its queue before the move would end.
+func (m move) queueClearsFirst() bool {
+	a := m.taker
+	return time.Duration(a.demand.Callers-a.Coming())*a.usualLoan < time.Duration(a.held)*m.cost
+}
+
+// justUsedUntil returns until when s is left to its owner, who is likely to want it again before
+// the move would have paid off, or would not get it back. A tenant with no alternative does not wait for that
 // if it is alone in line. In a longer line, its move would set off a chain of others.
 func (p *Policy) justUsedUntil(m move, s *Slot) Instant {
 	urgent := !m.hasAlternative()
 	switch {
-	case urgent && p.pool.line.waiting <= 1:
+	case urgent && p.mayMove() <= 1:
 		return 0
-	case s.usualRest < oftenUsedMoves*m.cost:
+	case s.usualRest < oftenUsedMoves*m.cost || p.hangs(m.taker) && m.taker.out.unanswered > p.Half()/2:
 		return m.restedAt(s)
-	case urgent && m.bySwitch:
+	case m.bySwitch:
 		return 0
 	case urgent:
 		return m.pauseEndsAt(s)

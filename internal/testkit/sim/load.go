@@ -32,6 +32,7 @@ type Load struct {
 	Varied     bool          // under a Rate, statements are exponential, with that mean
 	SecondCall bool          // each call makes another while it holds its connection
 	Dial       time.Duration // default D
+	DialSpread float64       // if set, dials are log-normal, with Dial as their median and this σ
 	Close      time.Duration
 	Switch     time.Duration // if set, its tenants share connections with all others that have one
 }
@@ -47,7 +48,8 @@ type Traffic struct {
 
 	mu      sync.Mutex
 	random  *rand.Rand
-	odds    []float64 // summed, by tenant
+	dials   *rand.Rand // apart from the rest, so that a pool that dials more gets the same calls
+	odds    []float64  // summed, by tenant
 	visited int
 	waiting map[*call]struct{}
 	result  Result
@@ -74,7 +76,8 @@ func callIn(ctx context.Context) *call { return ctx.Value(callKey{}).(*call) }
 // Start begins a load, which runs until the scenario ends.
 func (w *World) Start(l Load) *Traffic {
 	l.Tenants, l.Statement, l.Dial = max(l.Tenants, 1), cmp.Or(l.Statement, time.Millisecond), cmp.Or(l.Dial, D)
-	tr := &Traffic{world: w, random: rand.New(rand.NewPCG(w.Random.Uint64(), 0)), waiting: make(map[*call]struct{})}
+	seed := w.Random.Uint64()
+	tr := &Traffic{world: w, random: rand.New(rand.NewPCG(seed, 0)), dials: rand.New(rand.NewPCG(seed, 1)), waiting: make(map[*call]struct{})}
 	tr.going, tr.Stop = context.WithCancel(w.over)
 	tr.load.Store(&l)
 	sum := 0.0
@@ -127,6 +130,13 @@ func (tr *Traffic) next() (tenant int, ok bool) {
 	}
 	tenant, _ = slices.BinarySearch(tr.odds, tr.random.Float64()*tr.odds[len(tr.odds)-1])
 	return tenant, true
+}
+
+func (tr *Traffic) drawDial() time.Duration {
+	tr.mu.Lock()
+	defer tr.mu.Unlock()
+	l := tr.now()
+	return time.Duration(float64(l.Dial) * math.Exp(l.DialSpread*tr.dials.NormFloat64()))
 }
 
 // pause lets a loop wait for d, and reports whether it is to go on.

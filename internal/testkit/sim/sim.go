@@ -12,11 +12,13 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/testkit/waitcheck"
 )
 
 const (
@@ -42,7 +44,11 @@ type World struct {
 	cpu      *cpu // nil if the server has time for everything at once
 }
 
-// Run plays a scenario, and then stops its callers and closes the pool.
+// checkEvery is how often Run checks why callers wait.
+const checkEvery = 7 * time.Millisecond
+
+// Run plays a scenario, and then stops its callers and closes the pool. The test
+// fails if a caller waits for a reason that is not on the manual's list.
 func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*testing.T, *World)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
@@ -57,6 +63,7 @@ func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*te
 		w.Pool.SetShares(func(ctx context.Context, _ connectionpool.Details) connectionpool.Share {
 			return callIn(ctx).traffic.now().Share
 		})
+		w.checkWaits(t, cfg)
 		defer func() {
 			end()
 			require.NoError(t, w.Pool.Close())
@@ -64,6 +71,17 @@ func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*te
 		}()
 		scenario(t, w)
 	})
+}
+
+func (w *World) checkWaits(t *testing.T, cfg connectionpool.Config) {
+	checker, checkedAt := waitcheck.New(w.Pool, cfg), time.Now()
+	w.timeline.atRest = func() {
+		if time.Since(checkedAt) >= checkEvery && !t.Failed() {
+			checkedAt = time.Now()
+			assert.NoError(t, checker.Check())
+			synctest.Wait()
+		}
+	}
 }
 
 // RunInArrivalOrder plays a scenario on the plain baseline. The world then has no Pool.
@@ -123,7 +141,7 @@ func (w *World) Dial(ctx context.Context, _ connectionpool.Details) (driver.Conn
 func (w *World) dial(ctx context.Context) (*conn, error) {
 	tr := callIn(ctx).traffic
 	tr.record(func(r *Result) { r.Dials++ })
-	if err := w.work(ctx, tr.now().Dial); err != nil {
+	if err := w.work(ctx, tr.drawDial()); err != nil {
 		return nil, err
 	}
 	tr.open.Add(1)

@@ -19,6 +19,7 @@ type actor uint64
 type timeline struct {
 	actors atomic.Uint64
 	added  chan struct{} // signals a new event
+	atRest func()        // is called before each event
 
 	mu     sync.Mutex
 	events []*event // last first
@@ -30,7 +31,7 @@ type event struct {
 	happen func()
 }
 
-func newTimeline() *timeline { return &timeline{added: make(chan struct{}, 1)} }
+func newTimeline() *timeline { return &timeline{added: make(chan struct{}, 1), atRest: func() {}} }
 
 func (tl *timeline) newActor() actor { return actor(tl.actors.Add(1)) }
 
@@ -68,6 +69,7 @@ func (tl *timeline) sleep(ctx context.Context, d time.Duration, by actor) error 
 func (tl *timeline) runUntil(end time.Time) {
 	for {
 		synctest.Wait()
+		tl.atRest()
 		e, next := tl.takeDue(end)
 		switch {
 		case e != nil:

@@ -1,6 +1,7 @@
 package connectionpool_test
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -99,5 +100,21 @@ func TestSheddingNeedsNothingToComeBackAndEnds(t *testing.T) {
 		pass(time.Second)
 		held.Release()
 		k.must(t).Release()
+	})
+}
+
+func TestFailFastRefusesThoseWhoCannotDialSoon(t *testing.T) {
+	paced(t, cp.Config{MaxConnections: 200, MaxConcurrentDials: 2, FailFast: true}, func(t *testing.T, r *rig) {
+		var calls []*task[struct{}]
+		for i := range 200 {
+			calls = append(calls, startErr(func() error { return r.work(bg, fmt.Sprint(i), 0) }))
+		}
+		for _, call := range calls {
+			if err := call.wait(); err != nil {
+				require.ErrorIs(t, err, cp.ErrPoolExhausted)
+			}
+			assert.LessOrEqual(t, call.took, 300*ms)
+		}
+		assert.Positive(t, r.Stats().Refused.Exhausted)
 	})
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"fmt"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -193,5 +194,20 @@ func TestAfterResumeCallersAndMinimumsGoToTheNewPlace(t *testing.T) {
 		require.NoError(t, p.Drain(bg, func(cp.Details) bool { return true }))
 		pass(time.Second)
 		assert.Equal(t, []string{"newer", "newer"}, dialer.server.Open())
+	})
+}
+
+func TestManyPausesEachReachTheirOwnTenant(t *testing.T) {
+	poolScript(t, fullDriver, cp.Config{MaxConnections: 300}, func(t *testing.T, p *poolRig) {
+		for i := range 300 {
+			p.warm(fmt.Sprint(i), 1)
+		}
+		for i := range 100 {
+			defer p.pause(fmt.Sprint(3 * i)).must(t)()
+		}
+		assert.Equal(t, 200, p.Stats().Idle)
+		for i := range 300 {
+			assert.Equal(t, i%3 == 0, p.exec(within(t, ms), fmt.Sprint(i), "q") != nil)
+		}
 	})
 }

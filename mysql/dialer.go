@@ -80,7 +80,7 @@ func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driv
 	}
 	c, err := d.open(ctx, details, config)
 	if err != nil {
-		return nil, fmt.Errorf("mysql: %w", redact.Error(err, config.Passwd))
+		return nil, fmt.Errorf("mysql: %w", redact.Error(classify(err, placeOf(config)), config.Passwd))
 	}
 	return c, nil
 }
@@ -122,16 +122,36 @@ func connect(ctx context.Context, config *mysql.Config) (dialkit.DriverConn, err
 	if err != nil {
 		return nil, err
 	}
-	const unknownDatabase = 1049
 	raw, err := connector.Connect(ctx)
-	if limit, met := limitMet(err, placeOf(config)); met {
-		return nil, dialkit.ServerFull(limit, err)
-	} else if errorNumber(err) == unknownDatabase {
-		return nil, dialkit.UnknownTenant(err)
-	} else if err != nil {
+	if err != nil {
 		return nil, err
 	}
 	return raw.(dialkit.DriverConn), nil
+}
+
+// classify gives the error of a dial to place the meaning that callers can match.
+func classify(err error, place lend.Place) error {
+	const (
+		databaseDenied, loginDenied, unknownDatabase, hostDenied, noPassword = 1044, 1045, 1049, 1130, 1698
+		notReady, shuttingDown, killed, offline                              = 1047, 1053, 1927, 3032
+	)
+	if limit, met := limitMet(err, place); met {
+		return dialkit.ServerFull(limit, err)
+	}
+	switch errorNumber(err) {
+	case unknownDatabase:
+		return dialkit.UnknownTenant(err)
+	case databaseDenied: // which a login gets for a missing database too, until it is made and granted
+		return lend.Mark(err, lend.ErrRefused)
+	case loginDenied, hostDenied, noPassword:
+		return lend.Mark(err, lend.ErrLoginRefused)
+	case notReady, shuttingDown, killed, offline:
+		return lend.Mark(err, lend.ErrUnavailable)
+	}
+	if dialkit.IsUnreachable(err) || errors.Is(err, mysql.ErrInvalidConn) {
+		return lend.Mark(err, lend.ErrUnavailable)
+	}
+	return err
 }
 
 func placeOf(config *mysql.Config) lend.Place {

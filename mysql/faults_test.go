@@ -309,3 +309,10 @@ func TestFaultLockIsFreedWhenItsUnlockComesTooLate(t *testing.T) {
 	require.NoError(t, conn.Close())
 	dialertest.Eventually(t, "it is free", func() bool { return p.Text("SELECT IS_FREE_LOCK(DATABASE())") == "1" })
 }
+
+func TestWaitForServerOutlastsARestart(t *testing.T) {
+	server := testdb.Own(t, testdb.StartMySQL)
+	dialer, err := mysql.NewDialer(server.DSN())
+	require.NoError(t, err)
+	dialertest.SurvivesARestart(t, server.Tenant(t), dialer, server.RestartAround)
+}

@@ -114,7 +114,7 @@ func TestDeadlinesGroupsAndTheFleet(t *testing.T) {
 		time.Sleep(5 * time.Second)
 
 		assert.Subset(t, collect(t, reader), map[string]float64{
-			"db.client.connection.timeouts {timeout} main": 1, "connectionpool.refused {request} canceled main": 2,
+			"db.client.connection.timeouts {timeout} main": 1, "connectionpool.refused {request} canceled main": 2, "connectionpool.starved {request} main": 1,
 			"connectionpool.group.connection.count {connection} main idle jobs": 2, "connectionpool.group.pending_requests {request} main jobs": 0,
 			"connectionpool.fleet.share {connection} main billing": 3, "connectionpool.fleet.budget {connection} main billing": 40,
 			"connectionpool.fleet.demand {connection} main billing": 5, "connectionpool.fleet.members {member} main billing": 2,

@@ -71,7 +71,7 @@ func TestAnIncident(t *testing.T) {
 				{"user": "u", "database": "quiet", "in_use": 0, "idle": 1, "dialing": 0, "checking": 0, "closing": 0}]},
 			"other_tenants": {"in_use": 0, "idle": 0, "dialing": 0, "checking": 0, "closing": 0},
 			"holders": {"more": 0, "rows": [{"user": "u", "database": "noisy", "group": "free tier", "held": 3, "request_id": "7", "call_site": "here"}]},
-			"waiters": {"more": 0, "rows": [{"user": "u", "database": "noisy", "group": "free tier", "pending": 2, "longest_wait": 2, "open": 1}]},
+			"waiters": {"more": 0, "rows": [{"user": "u", "database": "noisy", "group": "free tier", "pending": 2, "longest_wait": 2, "open": 1, "reason": "share_max"}]},
 			"shares": {"more": 0, "rows": [
 				{"user": "", "database": "", "group": "free tier", "tenants": 1, "weight": 1, "max": 1, "open": 1, "pending": 2},
 				{"user": "u", "database": "quiet", "tenants": 1, "weight": 3, "open": 1, "pending": 0}]},
@@ -80,7 +80,7 @@ func TestAnIncident(t *testing.T) {
 		assert.Equal(t, data, request(h, http.MethodGet, "/", "application/json").Body.String())
 
 		assert.Regexp(t, callSite, page)
-		for _, text := range []string{"1 of 4 in use", "2 waiting", "a share of 4 from a budget of 40", "no such login", "</html>"} {
+		for _, text := range []string{"1 of 4 in use", "2 waiting", "a share of 4 from a budget of 40", "no such login", "Share.Max, which is 1", "</html>"} {
 			assert.Contains(t, page, text)
 		}
 		assert.NotRegexp(t, "hunter2|secret", page+data)

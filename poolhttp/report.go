@@ -63,6 +63,8 @@ type (
 		Longest seconds `json:"longest_wait"`
 		Open    int     `json:"open"`
 		Paused  bool    `json:"paused,omitempty"`
+		Reason  string  `json:"reason"`
+		Why     string  `json:"-"` // the reason in words
 	}
 	party struct {
 		name        // only the group, if it is one
@@ -141,7 +143,7 @@ func look(p *connectionpool.ConnectionPool) report {
 			tenants = append(tenants, tenant{who, has})
 		}
 		if t.Pending > 0 {
-			waiters = append(waiters, waiter{who, t.Pending, seconds(t.LongestWait.Seconds()), has.Open(), t.Paused})
+			waiters = append(waiters, waiter{who, t.Pending, seconds(t.LongestWait.Seconds()), has.Open(), t.Paused, t.Reason, t.Why})
 		}
 		if t.DialErr != nil {
 			failing = append(failing, failure{who, clip(t.DialErr.Error(), longestText), seconds(t.RetryIn.Seconds()), t.Pending})

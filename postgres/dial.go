@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -207,7 +208,7 @@ func checkName(what, name string) error {
 
 // classify gives the error of a dial the meaning that callers can match.
 func (c *conn) classify(err error) error {
-	const noSuchDatabase, protocolViolation = "3D000", "08P01"
+	const noSuchDatabase, noPrivilege, protocolViolation = "3D000", "42501", "08P01"
 	if connectErr, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		connectErr.Config.Password = "" // it is this dial's copy
 	}
@@ -216,17 +217,32 @@ func (c *conn) classify(err error) error {
 	}
 	pgErr, ok := errors.AsType[*pgconn.PgError](err)
 	switch {
+	case !ok && dialkit.IsUnreachable(err), ok && isUnavailable(pgErr):
+		return lend.Mark(err, lend.ErrUnavailable)
 	case !ok:
 	// PgBouncer has one code for all of its errors.
 	case pgErr.Code == noSuchDatabase, pgErr.Code == protocolViolation && missingDatabase.MatchString(pgErr.Message):
 		return dialkit.UnknownTenant(err)
+	case pgErr.Code == protocolViolation && refusedLogin.MatchString(pgErr.Message), pgErr.Code == noPrivilege, strings.HasPrefix(pgErr.Code, "28"):
+		return lend.Mark(err, lend.ErrLoginRefused)
+	case pgErr.Code == protocolViolation && serverIsDown.MatchString(pgErr.Message):
+		return lend.Mark(err, lend.ErrUnavailable)
 	case c.sessionScope != nil && pgErr.Code == protocolViolation && strings.HasPrefix(pgErr.Message, "unsupported startup parameter"):
 		return fmt.Errorf("%w: %w", errScopeBehindPooler, err)
 	}
 	return err
 }
 
-var missingDatabase = regexp.MustCompile(`^no such database|database ".*" does not exist`)
+// isUnavailable reports whether the server is stopping, has crashed, is starting, or lets nobody into the database.
+func isUnavailable(err *pgconn.PgError) bool {
+	return slices.Contains([]string{"57P01", "57P02", "57P03", "55000"}, err.Code)
+}
+
+var (
+	missingDatabase = regexp.MustCompile(`^no such database|database ".*" does not exist`)
+	refusedLogin    = regexp.MustCompile(`authentication failed|^no such user|^login rejected`)
+	serverIsDown    = regexp.MustCompile(`cannot connect to server|^server login has been failing|^server conn crashed|_timeout|shutting down`)
+)
 
 // limitMet returns the limit that a dial to place has met, if err reports one.
 func limitMet(err error, place lend.Place) (limit lend.Place, met bool) {

@@ -273,3 +273,27 @@ func TestFaultConstraintsComeBackOn(t *testing.T) {
 		dialertest.ConstraintsComeBackOn(t, p, "SET session_replication_role = replica", "RESET ALL")
 	}
 }
+
+func TestWaitForServerOutlastsARestart(t *testing.T) {
+	pg := testdb.Own(t, testdb.StartPostgres)
+	dialer, err := postgres.NewDialer(pg.ConnString())
+	require.NoError(t, err)
+	dialertest.SurvivesARestart(t, pg.Tenant(t), dialer, pg.RestartAround)
+}
+
+func TestWaitForServerOutlastsADatabaseThatTakesNoConnections(t *testing.T) {
+	pg := shared.Get(t)
+	dialer, err := postgres.NewDialer(pg.ConnString())
+	require.NoError(t, err)
+	p := dialertest.OpenWith(t, pg.Tenant(t), cp.Config{MaxConnections: 1, WaitForServer: true}, dialer)
+	allow := func(allowed bool) {
+		_, err := pg.Admin.Exec(fmt.Sprint("ALTER DATABASE ", p.Database, " ALLOW_CONNECTIONS ", allowed))
+		require.NoError(t, err)
+	}
+	allow(false)
+	called := make(chan error)
+	go func() { called <- p.Try(t.Context(), "SELECT 1") }()
+	dialertest.Eventually(t, "its dials fail", func() bool { return p.Stats().DialErrors > 3 })
+	allow(true)
+	require.NoError(t, <-called)
+}

@@ -20,7 +20,7 @@ import (
 type Option func(*collector)
 
 // WithTenants adds gauges with the labels user and database, for at most limit
-// tenants at each scrape: by turns those that hold the most connections and those
+// tenants at each scrape: half of them those that hold the most connections, and half those
 // with the most waiting callers. The rest are summed under the name "(other)". A
 // limit below 1 adds nothing.
 func WithTenants(limit int) Option { return func(c *collector) { c.tenantLimit = limit } }
@@ -55,6 +55,10 @@ var plain = []series{
 	{"connectionpool_switches_total", "Switches started.", func(s stats) float64 { return float64(s.Switches) }},
 	{"connectionpool_switch_errors_total", "Switches that failed.", func(s stats) float64 { return float64(s.SwitchErrors) }},
 	{"connectionpool_switch_duration_seconds_total", "Time spent switching.", func(s stats) float64 { return s.SwitchTime.Seconds() }},
+	{
+		"connectionpool_starved_total", "Callers whose deadline or AcquireTimeout ended their wait, outside a pause.",
+		func(s stats) float64 { return float64(s.Starved) },
+	},
 	{
 		"connectionpool_dropped_events_total", "Log records and events that their handler was too slow for.",
 		func(s stats) float64 { return float64(s.DroppedEvents) },

@@ -3,7 +3,10 @@ package dialkit
 import (
 	"context"
 	"database/sql/driver"
+	"errors"
 	"fmt"
+	"io"
+	"net"
 	"time"
 
 	"github.com/connectionpool/connectionpool"
@@ -65,4 +68,11 @@ func ServerFull(limit lend.Place, err error) error {
 // UnknownTenant returns the error of a tenant that the server says is not there.
 func UnknownTenant(err error) error {
 	return fmt.Errorf("%w: %w", connectionpool.ErrUnknownTenant, err)
+}
+
+// IsUnreachable reports whether a dial found no server, or one that hung up before it had answered.
+func IsUnreachable(err error) bool {
+	_, isNetwork := errors.AsType[*net.OpError](err)
+	_, isLookup := errors.AsType[*net.DNSError](err)
+	return isNetwork || isLookup || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, driver.ErrBadConn)
 }

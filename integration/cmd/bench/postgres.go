@@ -5,13 +5,16 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/link"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
+	"github.com/connectionpool/connectionpool/postgres"
 )
 
 const (
@@ -26,8 +29,9 @@ type request int
 const (
 	queryRow request = iota
 	exec
-	slow   // exec, of a statement that waits 10 ms
-	slower // the same, of 40 ms
+	slow    // exec, of a statement that waits 10 ms
+	slower  // the same, of 40 ms
+	slowest // the same, of half a second
 )
 
 func (r request) returnsRow() bool { return r == queryRow }
@@ -38,6 +42,8 @@ func (r request) query() string {
 		return "SELECT pg_sleep(0.01), $1::int"
 	case slower:
 		return "SELECT pg_sleep(0.04), $1::int"
+	case slowest:
+		return "SELECT pg_sleep(0.5), $1::int"
 	}
 	return pointQuery
 }
@@ -223,23 +229,46 @@ func (c pgxConn) Close() error { return c.Conn.Close(context.Background()) }
 
 func (s *servers) arrivalOrder(limit int, r request) contender {
 	return s.onPostgres(arrivalOrder, func(pg endpoint) (*client, error) {
-		base, err := pgx.ParseConfig(testdb.PostgresDSN(pg.ConnString(), tenants[0]))
-		if err != nil {
-			return nil, err
-		}
-		pool := &arrivalPool[pgxConn]{free: limit, dial: func(tenant int) (pgxConn, error) {
-			config := base.Copy()
-			config.Database = tenants[tenant].Database
-			conn, err := pgx.ConnectConfig(context.Background(), config)
-			return pgxConn{conn}, err
-		}}
-		return &client{close: pool.close, do: func(ctx context.Context, tenant int) error {
-			return pool.with(ctx, tenant, func(c pgxConn) error {
-				// A cancel would cost it the connection, which is not what is being compared.
-				return r.onPgx(context.WithoutCancel(ctx), c)
-			})
-		}}, nil
+		return arrivalClient(pg, limit, r, func(tenant int) string { return tenants[tenant].Database })
 	})
+}
+
+func arrivalClient(pg endpoint, limit int, r request, route func(tenant int) (database string)) (*client, error) {
+	base, err := pgx.ParseConfig(testdb.PostgresDSN(pg.ConnString(), tenants[0]))
+	if err != nil {
+		return nil, err
+	}
+	pool := &arrivalPool[pgxConn]{free: limit, dial: func(tenant int) (pgxConn, error) {
+		config := base.Copy()
+		config.Database = route(tenant)
+		conn, err := pgx.ConnectConfig(context.Background(), config)
+		return pgxConn{conn}, err
+	}}
+	return &client{close: pool.close, do: func(ctx context.Context, tenant int) error {
+		return pool.with(ctx, tenant, func(c pgxConn) error {
+			// A cancel would cost it the connection, which is not what is being compared.
+			return r.onPgx(context.WithoutCancel(ctx), c)
+		})
+	}}, nil
+}
+
+// unevenlyDialed returns this pool and the order of arrival, with dials that take 200 ms more, log-normal with σ 0.4.
+// All tenants lead to one database, which spares the disk a thousand. Each still needs its own connection.
+func (s *servers) unevenlyDialed(limit int) []contender {
+	route := func(int) string {
+		time.Sleep(time.Duration(float64(200*time.Millisecond) * math.Exp(0.4*rand.NormFloat64())))
+		return tenants[0].Database
+	}
+	oneDatabase := func(int) (*testdb.Postgres, error) { return s.postgres(1) }
+	return []contender{
+		onServer(thisPool, oneDatabase, func(pg endpoint) (*client, error) {
+			pool, err := newPostgresPool(pg.ConnString(), limit, postgres.WithRoute(func(context.Context, connectionpool.Details) (postgres.Route, error) {
+				return postgres.Route{Database: route(0)}, nil
+			}))
+			return clientOf(pool, pointQuery, queryRow), err
+		}),
+		onServer(arrivalOrder, oneDatabase, func(pg endpoint) (*client, error) { return arrivalClient(pg, limit, queryRow, route) }),
+	}
 }
 
 func execOnce(driverName, dsn string, statements ...string) error {

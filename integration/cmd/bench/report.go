@@ -83,6 +83,8 @@ var compared = []struct{ workload, ours, peer string }{
 	{rowSecurity, nativePool, batchingPgx},
 	{pooled(rowSecurity), nativePool, batchingPgx},
 	{ordinaryDay, thisPool, arrivalOrder},
+	{unevenDials, thisPool, arrivalOrder},
+	{longStatements, thisPool, arrivalOrder},
 	{manyDatabases, unpreparedPool, splitBouncer},
 	{fromCold, thisPool, perTenant},
 	{fourProcesses, fleetOfPools, bouncer},

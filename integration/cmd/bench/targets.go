@@ -43,6 +43,10 @@ var targets = slices.Concat([]target{
 }, scopeTargets(), []target{
 	{handles, poolDBFunc, poolDB, throughput, 0.95},
 	{ordinaryDay, thisPool, arrivalOrder, p99, 1.5},
+	{unevenDials, thisPool, arrivalOrder, p99, 1.5},
+	{unevenDials, thisPool, "", late, 0},
+	{longStatements, thisPool, arrivalOrder, p99, 1.5},
+	{longStatements, thisPool, "", late, 0},
 	{burst, thisPool, "", recovery, 2},
 	{manyCallers, nativePool, pgxPool, allocs, 1},
 	{fewDatabases, thisPool, perTenant, throughput, 0.9},

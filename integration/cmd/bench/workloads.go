@@ -33,21 +33,23 @@ const (
 
 // The workloads that comparisons name.
 const (
-	oneCaller     = "1 tenant, 1 caller"
-	manyCallers   = "1 tenant, 64 callers"
-	handles       = "1 tenant, through a handle"
-	ordinaryDay   = "24 databases use 30% of cap 20"
-	burst         = "1 tenant, a burst of overload"
-	fewDatabases  = "10 databases, cap 20"
-	manyDatabases = "100 databases, cap 20"
-	fixedRate     = "100 databases, 3,000 a second"
-	fromCold      = "100 databases, cap 500, from cold"
-	distant       = "100 databases, slow dials"
-	fewSchemas    = "100 schemas"
-	manySchemas   = "1,000 schemas"
-	rowSecurity   = "1,000 tenants' rows"
-	besideAFlood  = "a light tenant beside a flood"
-	fourProcesses = "4 processes, 40 connections"
+	oneCaller      = "1 tenant, 1 caller"
+	manyCallers    = "1 tenant, 64 callers"
+	handles        = "1 tenant, through a handle"
+	ordinaryDay    = "24 databases use 30% of cap 20"
+	unevenDials    = "1,000 tenants, uneven dials"
+	longStatements = "2 tenants, statements of 0.5 s"
+	burst          = "1 tenant, a burst of overload"
+	fewDatabases   = "10 databases, cap 20"
+	manyDatabases  = "100 databases, cap 20"
+	fixedRate      = "100 databases, 3,000 a second"
+	fromCold       = "100 databases, cap 500, from cold"
+	distant        = "100 databases, slow dials"
+	fewSchemas     = "100 schemas"
+	manySchemas    = "1,000 schemas"
+	rowSecurity    = "1,000 tenants' rows"
+	besideAFlood   = "a light tenant beside a flood"
+	fourProcesses  = "4 processes, 40 connections"
 )
 
 func remote(workload string) string            { return workload + ", at 1 ms" }
@@ -131,6 +133,11 @@ func onLoopback(s *servers) (all []workload) {
 
 	add(ordinaryDay, load{tenants: 24, skew: 1.1, rate: 150, deadline: 5 * second, warm: 5 * second, length: 10 * second},
 		s.pool(thisPool, "", 20, slower), s.arrivalOrder(20, slower))
+
+	add(unevenDials, load{tenants: 1000, rate: 30, deadline: 5 * second, warm: 2 * second, length: 15 * second}, s.unevenlyDialed(20)...)
+
+	add(longStatements, load{tenants: 2, rate: 26, deadline: 5 * second, warm: 2 * second, length: 15 * second},
+		s.pool(thisPool, "", 20, slowest), s.arrivalOrder(20, slowest))
 
 	add(fixedRate, load{tenants: 100, skew: 1.1, rate: 3000, deadline: 5 * second, length: 10 * second},
 		s.pool(thisPool, "", 20, queryRow), s.pool(unpreparedPool, unprepared, 20, queryRow), s.pgBouncer(bouncer, 100, 20, 20))

@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/testkit/link"
 )
 
@@ -195,4 +196,35 @@ func ConstraintsComeBackOn(t *testing.T, p Tenant, off, on string) {
 		require.Error(t, err)
 		p.Redial()
 	}
+}
+
+// SurvivesARestart checks that under WaitForServer no call fails that begins while the server is
+// down or starting. A refused login still fails at once.
+func SurvivesARestart(t *testing.T, d connectionpool.Details, dialer connectionpool.Dialer, restartAround func(whileDown func()) error) {
+	p := OpenWith(t, d, connectionpool.Config{MaxConnections: 4, WaitForServer: true}, dialer)
+	p.Warm(4)
+	var callers sync.WaitGroup
+	back := make(chan struct{})
+	require.NoError(t, restartAround(func() {
+		err := p.Try(Within(t, 200*time.Millisecond), "SELECT 1")
+		require.ErrorIs(t, err, context.DeadlineExceeded)
+		require.ErrorContains(t, err, "connection refused")
+		callers.Go(func() {
+			for {
+				callers.Go(func() { assert.NoError(t, p.Try(t.Context(), "SELECT 1")) })
+				select {
+				case <-back:
+					return
+				case <-time.After(5 * time.Millisecond):
+				}
+			}
+		})
+	}))
+	close(back)
+	callers.Wait()
+
+	d.Auth.Password = "wrong"
+	err := p.As(d).Try(t.Context(), "SELECT 1")
+	require.ErrorIs(t, err, lend.ErrLoginRefused)
+	assert.NotErrorIs(t, err, connectionpool.ErrAcquireTimeout)
 }

@@ -18,7 +18,7 @@ import (
 
 var debianPackages = map[string]string{
 	"initdb": "postgresql", "pg_basebackup": "postgresql",
-	"chromium":  "chromium",
+	"chromium": "chromium", "promtool": "prometheus",
 	"pgbouncer": "pgbouncer", "mariadbd": "mariadb-server", "mariadb-install-db": "mariadb-server",
 }
 
@@ -156,8 +156,12 @@ func (s *server) halt() {
 }
 
 // Restart stops the server abruptly, and starts it again with its data.
-func (s *server) Restart() error {
+func (s *server) Restart() error { return s.RestartAround(func() {}) }
+
+// RestartAround is Restart, and calls whileDown in between.
+func (s *server) RestartAround(whileDown func()) error {
 	s.halt()
+	whileDown()
 	return s.launch()
 }
 

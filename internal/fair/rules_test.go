@@ -1,0 +1,320 @@
+package fair
+
+// The tests of each row of the table in DESIGN.md, in its order.
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+)
+
+func TestRank(t *testing.T) {
+	b := newBooks(20, 0)
+	rich, first, second := b.tenant(), b.tenant(), b.tenant()
+	b.healthy(rich, 4)
+	b.healthy(first, 2)
+	b.healthy(second, 2)
+	for _, a := range []*Account{rich, first, second} {
+		b.queue(a, 10)
+	}
+	assert.Same(t, first, b.firstInLine(b.Line())[0])
+	rich.SetShare(Share{Weight: 3})
+	b.queue(rich, 10)
+	assert.Same(t, rich, b.firstInLine(b.Line())[0])
+}
+
+func TestATenantThatIsServedGoesBehindItsEquals(t *testing.T) {
+	b := newBooks(20, 0)
+	first := b.queue(b.tenant(), 5)
+	b.pass(ms)
+	second := b.queue(b.tenant(), 5)
+	b.Enter(b.dialing(first), Free) // its dial fails
+	b.queue(first, 5)
+	assert.Same(t, second, b.firstInLine(b.Line())[0])
+}
+
+func TestAGroupThatIsServedGoesBehindItsEquals(t *testing.T) {
+	b := newBooks(20, 0)
+	group := b.OpenGroup(1)
+	served := b.queue(b.openIn(group, nil), 1)
+	b.queue(b.openIn(group, nil), 1)
+	b.pass(ms)
+	other := b.queue(b.tenant(), 1)
+	b.Enter(b.dialing(served), Free)
+	b.queue(served, 1)
+	assert.Same(t, other, b.firstInLine(b.Line())[0])
+}
+
+func TestArrivalRank(t *testing.T) {
+	for _, free := range []bool{true, false} {
+		b := newBooks(20, 0)
+		db := b.NewSharedDB(free)
+		flood, busy, light := b.openIn(nil, db), b.openIn(nil, db), b.openIn(nil, db)
+		b.healthy(flood, 15)
+		b.healthy(busy, 5)
+		b.queue(busy, 5)
+		b.pass(ms)
+		b.queue(light, 1)
+		b.Update(flood, Demand{Callers: 100, FirstCall: 0})
+		assert.Equal(t, []*Account{busy, light}, b.firstInLine(db.Line()), "the flood is over its share, and stands behind the busy one")
+	}
+}
+
+func TestStuckAt(t *testing.T) {
+	b := newBooks(20, 0)
+	a := b.tenant()
+	b.lent(a, 1)
+	b.queue(a, 1)
+	assert.Equal(t, b.now+2*dial, b.stuckAt(a))
+	assert.Equal(t, 1, a.working())
+	b.pass(2 * dial)
+	b.Update(a, a.demand)
+	assert.Zero(t, a.working())
+}
+
+func TestRevoke(t *testing.T) {
+	b := newBooks(20, 0)
+	other, delayed, promised := b.queue(b.tenant(), 1), b.tenant(), new(Slot)
+	b.Grant(promised, delayed, true)
+	b.Revoke(promised)
+	assert.Same(t, other, b.firstInLine(b.Line())[0])
+	b.queue(delayed, 1)
+	assert.Same(t, delayed, b.firstInLine(b.Line())[0])
+}
+
+func TestEvictionOrder(t *testing.T) {
+	b := newBooks(20, 0)
+	spare := b.idle(b.tenant())
+	b.pass(lately / 2)
+	idle := Candidates{LeastRecentTenant: b.idle(b.tenant()), LongestUnused: spare}
+	assert.Same(t, idle.LeastRecentTenant, b.evictionOrder(idle)[0])
+	b.pass(lately / 2)
+	assert.Same(t, spare, b.evictionOrder(idle)[0])
+}
+
+func TestEvensOut(t *testing.T) {
+	b := newBooks(20, 0)
+	taker, owner := b.tenant(), b.tenant()
+	b.healthy(taker, 3)
+	s := b.healthy(owner, 4)
+	assert.False(t, byDial(taker).evensOut(s))
+	b.lent(owner, 1)
+	assert.True(t, byDial(taker).evensOut(s))
+	owner.SetShare(Share{Weight: 2})
+	assert.False(t, byDial(taker).evensOut(s))
+}
+
+func TestClaimAt(t *testing.T) {
+	b := newBooks(16, 0)
+	s, poor, hung := b.idle(b.tenant()), b.tenant(), b.tenant()
+	b.healthy(s.account, 9)
+	b.lent(hung, 2)
+	assert.Zero(t, b.claimAt(byDial(poor), s))
+	assert.Equal(t, Never, b.claimAt(byDial(hung), s), "its loans do not come back")
+
+	ofThree := b.idle(b.tenant())
+	b.healthy(ofThree.account, 2)
+	assert.Zero(t, b.claimAt(byDial(poor), ofThree))
+	b.dialing(b.tenant())
+	b.dialing(b.tenant())
+	assert.Equal(t, b.now+2*dial, b.claimAt(byDial(poor), ofThree), "an eighth of the cap is moving")
+	assert.Zero(t, b.claimAt(byDial(poor), s), "its owner has more than half")
+}
+
+func TestTurnEndsAt(t *testing.T) {
+	b := newBooks(20, 0)
+	s, taker := b.idle(b.tenant()), b.tenant()
+	assert.Equal(t, b.now+dial/2, byDial(taker).turnEndsAt(s), "its owner has no callers")
+	b.queue(s.account, 1)
+	assert.Equal(t, b.now+2*dial, byDial(taker).turnEndsAt(s))
+	s.account.SetShare(Share{Weight: 3})
+	assert.Equal(t, b.now+6*dial, byDial(taker).turnEndsAt(s))
+	b.healthy(taker, 1)
+	assert.Equal(t, Never, byDial(taker).turnEndsAt(s))
+}
+
+func TestSwitchesServeUntil(t *testing.T) {
+	b := newBooks(20, 0)
+	db := b.NewSharedDB(false)
+	b.lent(b.openIn(nil, db), 1)
+	a, elsewhere := b.queue(b.openIn(nil, db), 1), b.idle(b.tenant())
+	assert.Equal(t, b.now+2*dial, b.switchesServeUntil(a))
+	assert.Equal(t, Never, byDial(a).turnEndsAt(elsewhere))
+	assert.Zero(t, b.switchesServeUntil(b.queue(b.openIn(nil, b.NewSharedDB(false)), 1)), "its database has no session")
+}
+
+func TestMayMakeRoom(t *testing.T) {
+	b := newBooks(20, 0)
+	s, taker := b.idle(b.tenant()), b.tenant()
+	assert.True(t, b.MayMakeRoom(taker, s))
+	b.queue(s.account, 1)
+	assert.False(t, b.MayMakeRoom(taker, s))
+	b.pass(2 * dial)
+	assert.True(t, b.MayMakeRoom(taker, s))
+}
+
+func TestReserveAllows(t *testing.T) {
+	b := newBooks(6, 2)
+	first, second := b.tenant(), b.tenant()
+	s := b.healthy(first, 2)
+	b.healthy(second, 2)
+	assert.False(t, b.ReserveAllows(first))
+	assert.True(t, b.ReserveAllows(b.tenant()), "the reserve is for it")
+	assert.False(t, b.MayUseOwn(second))
+	b.giveBack(s)
+	assert.False(t, b.MayUseOwn(first), "another was held back before it")
+	assert.Same(t, second, b.NextHeldBack())
+}
+
+func TestAMinimumGetsOnlyWhatNoCallerCanUse(t *testing.T) {
+	b := newBooks(20, 0)
+	warm, calling := b.tenant(), b.tenant()
+	b.Update(warm, Demand{Minimum: 1})
+	b.queue(calling, 1)
+	next, _ := b.NextDial()
+	assert.Same(t, calling, next)
+	b.Update(calling, Demand{})
+	next, _ = b.NextDial()
+	assert.Same(t, warm, next)
+}
+
+func TestSetCap(t *testing.T) {
+	b := newBooks(20, 3)
+	for limit, want := range map[int]int{40: 3, 20: 3, 12: 3, 8: 2, 4: 1, 2: 1, 1: 0} {
+		assert.Equal(t, want, b.reserveUnder(limit), "cap %d", limit)
+	}
+
+	b = newBooks(30, 3)
+	s := b.lent(b.tenant(), 23)
+	b.setCap(13, 25)
+	assert.Equal(t, 25, b.Usable())
+	b.setCap(13, 29)
+	assert.Equal(t, 26, b.Usable())
+	b.giveBack(s)
+	assert.Equal(t, 25, b.Usable())
+	b.setCap(13, 13)
+	assert.Equal(t, 13, b.Usable())
+}
+
+func TestPatientUntil(t *testing.T) {
+	b := newBooks(20, 0)
+	a := b.tenant()
+	assert.Zero(t, b.patientUntil(byDial(b.queue(a, 1))), "it has nothing to wait for")
+	b.healthy(a, 2)
+	a.usualLoan = 10 * ms
+	assert.Equal(t, b.now+dial, b.patientUntil(byDial(b.queue(a, 3))))
+	assert.Equal(t, b.now+dial/2, b.patientUntil(byDial(b.queue(a, 30))))
+}
+
+func TestAwaitsOwnDialUntil(t *testing.T) {
+	b := newBooks(20, 0)
+	a := b.queue(b.tenant(), 5)
+	s := b.dialing(a)
+	assert.Equal(t, b.now+typicalDial, b.awaitsOwnDialUntil(a))
+	b.Dialed(s, dial, false)
+	b.Enter(s, InUse)
+	assert.Zero(t, b.awaitsOwnDialUntil(a))
+	b.dialing(a)
+	assert.Equal(t, b.now+dial/2, b.awaitsOwnDialUntil(a))
+}
+
+func TestAwaitsOwnLoansUntil(t *testing.T) {
+	b := newBooks(20, 0)
+	a := b.tenant()
+	b.healthy(a, 1)
+	assert.Zero(t, b.awaitsOwnLoansUntil(b.queue(a, 3)), "nobody else dials")
+	b.dialing(b.tenant())
+	b.dialing(b.tenant())
+	assert.Equal(t, b.now+dial, b.awaitsOwnLoansUntil(a))
+	a.usualLoan = dial
+	assert.Zero(t, b.awaitsOwnLoansUntil(a), "a dial is as quick as its loans")
+}
+
+func TestJustUsedUntil(t *testing.T) {
+	b := newBooks(20, 0)
+	s, taker := b.idle(b.tenant()), b.queue(b.tenant(), 5)
+	assert.Zero(t, b.justUsedUntil(byDial(taker), s), "it has nothing, and is alone in line")
+	b.queue(b.tenant(), 1)
+	assert.Equal(t, b.now+dial/2, b.justUsedUntil(byDial(taker), s))
+	b.healthy(taker, 1)
+	assert.Equal(t, b.now+dial, b.justUsedUntil(byDial(taker), s))
+	for range 6 {
+		b.Enter(s, InUse)
+		b.giveBack(s)
+	}
+	assert.True(t, b.OftenUsed(s))
+	assert.Equal(t, b.now+12*dial, b.justUsedUntil(byDial(taker), s))
+	assert.Equal(t, b.now+lately, b.justUsedUntil(move{taker: taker, cost: time.Second}, s))
+}
+
+func TestHalfOnLoan(t *testing.T) {
+	b := newBooks(20, 0)
+	a := b.tenant()
+	s := b.lent(a, 10)
+	assert.Zero(t, b.holdInLine(a, nil), "nobody else uses the pool")
+	other := b.idle(b.tenant())
+	assert.Equal(t, hold{HalfOnLoan, b.now + lately}, b.holdInLine(a, nil))
+	b.Enter(b.giveBack(s), InUse)
+	assert.Zero(t, b.holdInLine(a, nil), "one has come back")
+
+	b.pass(overlongAfter)
+	b.Enter(other, InUse)
+	b.giveBack(other)
+	assert.Equal(t, HalfOnLoan, b.holdInLine(a, nil).reason, "ten are over a second old")
+	b.Returned(b.slots[0], overlongAfter, false)
+	b.Enter(b.slots[0], Closing)
+	assert.Equal(t, HalfOnLoan, b.holdInLine(a, nil).reason, "a loan that was cut short frees nothing until it has closed")
+}
+
+func TestHalfDialing(t *testing.T) {
+	b := newBooks(20, 0)
+	known := b.tenant()
+	b.idle(known)
+	for range 10 {
+		b.dialing(b.tenant())
+	}
+	assert.Equal(t, hold{HalfDialing, b.now + lately}, b.holdInLine(b.tenant(), nil))
+	assert.Zero(t, b.holdInLine(known, nil))
+	b.Dialed(b.slots[1], dial, false)
+	assert.Zero(t, b.holdInLine(b.tenant(), nil), "one has answered")
+}
+
+func TestATenantThatHasLeftIsRememberedAsReached(t *testing.T) {
+	b := newBooks(20, 0)
+	reopen := func(hash uint64) *Account {
+		a := new(Account)
+		b.OpenTenant(a, hash, nil, nil)
+		return a
+	}
+	visit := func() uint64 {
+		a := b.tenant()
+		b.Enter(b.idle(a), Free)
+		b.Close(a)
+		return a.hash
+	}
+	forgotten := visit()
+	for range rememberedTenants {
+		visit()
+	}
+	remembered := visit()
+	for range rememberedTenants {
+		visit()
+	}
+	assert.True(t, reopen(remembered).reached())
+	assert.False(t, reopen(forgotten).reached())
+	assert.LessOrEqual(t, len(b.memory.newer)+len(b.memory.older), 2*rememberedTenants)
+}
+
+func TestManyDials(t *testing.T) {
+	for limit, most := range map[int]int{100: 32, 400: 100} {
+		b := newBooks(limit, 0)
+		for range most {
+			assert.Zero(t, b.holdOnDials())
+			b.dialing(b.tenant())
+		}
+		assert.Equal(t, hold{ManyDials, b.now + time.Second}, b.holdOnDials())
+		b.pass(time.Second)
+		assert.Zero(t, b.holdOnDials())
+	}
+}

@@ -129,7 +129,8 @@ func (p *Policy) awaitsOwnDialUntil(a *Account) Instant {
 	case p.pool.In(Dialing)-a.In(Dialing) >= dialsAtOnce:
 		return p.now + overlongAfter // in such a rush, for as long as its dial takes
 	}
-	return since + typicalDial
+	// Tenants that began together end their waits together. Otherwise the first would take every free slot.
+	return (since + typicalDial).Truncate(leastCost)
 }
 
 // awaitsOwnLoansUntil returns until when tenant a, whose loans are shorter than a dial, waits for them in place

@@ -29,7 +29,7 @@ func ExampleNewDialer() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20, Reserve: 3})
+	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20, MaxPerDetails: 10, Reserve: 3})
 	if err != nil {
 		log.Fatal(err)
 	}

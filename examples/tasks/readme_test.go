@@ -24,7 +24,7 @@ func serveOrders(serve func(http.Handler)) error {
 	if err != nil {
 		return err
 	}
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20, Reserve: 3})
+	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20, MaxPerDetails: 10, Reserve: 3})
 	if err != nil {
 		return err
 	}

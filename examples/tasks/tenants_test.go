@@ -23,7 +23,7 @@ func create(ctx context.Context, pool *connectionpool.ConnectionPool, admin conn
 	if err != nil {
 		return err
 	}
-	// After calls that came too early, the pool would wait up to 5 s before it tried again.
+	// After calls that came too early, the pool would back off before it tried again.
 	return pool.Drain(ctx, func(d connectionpool.Details) bool { return d.Database == name })
 }
 

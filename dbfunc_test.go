@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -135,5 +136,36 @@ func TestDBFuncUnderSetMaxOpenConns(t *testing.T) {
 		waiter := start(func() (string, error) { return answerer(t, db.QueryRowContext(forTenant("b"), "q")), nil })
 		require.ErrorIs(t, conn.Raw(func(any) error { return driver.ErrBadConn }), driver.ErrBadConn)
 		assert.Equal(t, "b", waiter.must(t))
+	})
+}
+
+func TestAConnThatWaitsUnderTheViewsOwnLimitsIsItsTakers(t *testing.T) {
+	handleScript(t, func(t *testing.T, _ *poolRig, db *sql.DB) {
+		db.SetMaxOpenConns(1)
+		db.SetConnMaxLifetime(time.Second)
+		for _, breaks := range []bool{false, true} {
+			first, err := db.Conn(forTenant("b"))
+			require.NoError(t, err)
+			taken := make(chan *sql.Conn)
+			go func() {
+				conn, _ := db.Conn(forTenant("a"))
+				taken <- conn
+			}()
+			time.Sleep(2 * time.Second)
+			if breaks {
+				require.Error(t, first.Raw(func(any) error { return driver.ErrBadConn }))
+			} else {
+				require.NoError(t, first.Close())
+			}
+			conn := <-taken
+			_, err = conn.ExecContext(forTenant("b"), "q")
+			if breaks { // database/sql then opens its next connection for nobody
+				require.ErrorContains(t, err, "SetMaxOpenConns")
+			} else {
+				require.ErrorContains(t, err, "another tenant")
+				assert.Equal(t, "a", answerer(t, conn.QueryRowContext(bg, "q")))
+			}
+			require.NoError(t, conn.Close())
+		}
 	})
 }

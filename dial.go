@@ -43,6 +43,9 @@ func (s *slot) startDial() {
 		if err == nil && conn == nil {
 			return errNilConn
 		}
+		if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			return fmt.Errorf("no answer to a dial within DialTimeout, which is %v: %w", timeout, err)
+		}
 		return err
 	}, func(err error) request {
 		r := dialedRequest{slot: s, conn: conn, failure: classify(err)}

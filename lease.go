@@ -66,10 +66,10 @@ func (l *leaseState) Return(ticket uint64, v lend.Verdict, cause error) {
 	case !l.ticket.CompareAndSwap(ticket, ticket+1):
 	case v == lend.Sound:
 		l.inbox.send(releaseRequest{l.slot})
-	case v == lend.NeedsCleaning:
+	case v == lend.NeedsCleaning, v == lend.Recovering:
 		l.inbox.send(cleanRequest{l.slot})
 	default:
-		l.inbox.send(rejectRequest{l.slot, v, cause})
+		l.inbox.send(rejectRequest{l.slot, ending{verdict: v, cause: cause, hookFailed: errors.Is(cause, lend.ErrHook)}})
 	}
 }
 

@@ -228,16 +228,17 @@ func (m *manager) moveWithin(changed *list.List[lru]) bool {
 }
 
 // returned takes a connection back from its borrower. cause says why it is unfit, if that is known.
-func (m *manager) returned(s *slot, verdict lend.Verdict, cause error) {
+func (m *manager) returned(s *slot, end ending) {
 	if s.state() != fair.InUse {
 		return // the pool has taken it back already
 	}
-	s.endLoan(verdict)
+	s.endLoan(end)
+	s.caller = caller{}
 	switch {
-	case s.closeIfUnfit(verdict, cause):
-	case verdict == lend.NeedsCleaning:
+	case s.closeIfUnfit(end):
+	case end.verdict == lend.NeedsCleaning:
 		s.startCheck(s.sqlConn.Clean, cleaning)
-	case verdict == lend.Doubtful:
+	case end.verdict == lend.Doubtful:
 		s.startCheck(s.pinger.Ping, pingAfterLoan)
 	default:
 		m.passOn(s)

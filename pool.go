@@ -34,6 +34,7 @@ type ConnectionPool struct {
 	bridge  *sqlbridge.Bridge[Details]
 	locate  *lend.Locate[Details] // nil unless the dialer has scopes; a pointer keeps the pool comparable
 	share   atomic.Pointer[func(context.Context, Details) Share]
+	epoch   atomic.Uint64 // as in [lend.Loan]
 }
 
 type pooledConn = sqlbridge.Conn
@@ -52,7 +53,9 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 	cfg.StatementCacheSize = 0
 
 	manager, err := NewConnectionManager(func(ctx context.Context, details Details) (*pooledConn, error) {
-		conn, err := d.Dial(ctx, details)
+		opts := opts
+		opts.Loans = new(lend.Loans)
+		conn, err := d.Dial(lend.WithLoans(ctx, opts.Loans), details)
 		if err != nil {
 			return nil, err
 		}
@@ -98,7 +101,9 @@ func (p *ConnectionPool) borrow(ctx context.Context, d Details, migration bool) 
 		}
 		switch lease, err := p.manager.acquire(ctx, &to, &timeoutAt); {
 		case err == nil:
-			return sqlbridge.Lease{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.state, Ticket: lease.ticket, Scope: scope}, nil
+			return sqlbridge.Lease{
+				Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.state, Ticket: lease.ticket, Scope: scope, Epoch: p.epoch.Load(),
+			}, nil
 		case !errors.Is(err, errAskAgain):
 			return sqlbridge.Lease{}, err
 		}
@@ -209,6 +214,7 @@ func (p *ConnectionPool) WithDB(ctx context.Context, auth Auth, db string, fn fu
 	if fn == nil {
 		return errNilFunc
 	}
+	defer p.epoch.Add(1)
 	return p.bridge.WithDB(ctx, Details{auth, db}, fn)
 }
 
@@ -236,6 +242,7 @@ func (p *ConnectionPool) SetMinConnections(ctx context.Context, auth Auth, db st
 // gone. Use it after a failover or a revoked password. Later calls dial anew, so
 // before DROP DATABASE use Suspend. See [ConnectionManager.Drain].
 func (p *ConnectionPool) Drain(ctx context.Context, match func(Details) bool) error {
+	p.epoch.Add(1)
 	p.moveMinimums()
 	return p.manager.Drain(ctx, match)
 }

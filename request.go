@@ -20,9 +20,8 @@ type (
 	releaseRequest               struct{ slot *slot }
 	cleanRequest                 struct{ slot *slot }
 	rejectRequest                struct {
-		slot    *slot
-		verdict lend.Verdict
-		cause   error
+		slot   *slot
+		ending ending
 	}
 )
 
@@ -35,9 +34,9 @@ func (r acquireRequest[K]) apply(m *manager) {
 	c.index.find(m, &c.address).acquire(&c.waiter)
 }
 func (r leaveRequest) apply(*manager)     { r.waiter.leave() }
-func (r releaseRequest) apply(m *manager) { m.returned(r.slot, lend.Sound, nil) }
-func (r cleanRequest) apply(m *manager)   { m.returned(r.slot, lend.NeedsCleaning, nil) }
-func (r rejectRequest) apply(m *manager)  { m.returned(r.slot, r.verdict, r.cause) }
+func (r releaseRequest) apply(m *manager) { m.returned(r.slot, ending{verdict: lend.Sound}) }
+func (r cleanRequest) apply(m *manager)   { m.returned(r.slot, ending{verdict: lend.NeedsCleaning}) }
+func (r rejectRequest) apply(m *manager)  { m.returned(r.slot, r.ending) }
 
 // Reports from the goroutines that dial, switch, check and close, and from the timer.
 type (

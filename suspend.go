@@ -47,6 +47,7 @@ func (p *ConnectionPool) keepAway(ctx context.Context, s stoppage) (resume func(
 	}
 	inbox, w := p.manager.inbox, newWatch()
 	resume = sync.OnceFunc(func() {
+		p.epoch.Add(1)
 		p.moveMinimums()
 		inbox.send(resumeRequest{s})
 	})

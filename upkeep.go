@@ -167,21 +167,21 @@ func (s *slot) checkCloseDeadline() {
 
 // takeBack closes s while its borrower still has it.
 func (s *slot) takeBack(reason closeReason, cause error) {
-	s.emit(eventReturn, s.tenant.manager.now()-s.since, cause)
+	s.endLoan(ending{verdict: lend.Unfit, cause: cause})
 	s.close(reason, cause)
 }
 
 // closeIfUnfit closes s, which has just come back, if it must not be lent again. It reports whether it did.
-func (s *slot) closeIfUnfit(verdict lend.Verdict, cause error) bool {
+func (s *slot) closeIfUnfit(end ending) bool {
 	m := s.tenant.manager
 	switch reason, unwanted := s.unwanted(); {
-	case verdict == lend.Dead:
+	case end.verdict == lend.Dead:
 		s.closeBroken(nil)
-	case verdict == lend.Unfit:
-		if cause != nil {
-			s.emit(eventHookFailed, 0, cause)
+	case end.verdict == lend.Unfit:
+		if end.hookFailed {
+			s.emit(eventHookFailed, 0, end.cause)
 		}
-		s.close(closedDiscarded, nil)
+		s.close(closedDiscarded, end.cause)
 	case unwanted:
 		s.close(reason, nil)
 	case s.expiresAt <= m.now():

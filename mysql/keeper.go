@@ -8,7 +8,7 @@ import (
 	"io"
 
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 const (
@@ -101,12 +101,12 @@ func (c *conn) noteWrites(ctx context.Context) (err error) {
 	return err
 }
 
-func (c *conn) EndLoan() sqlbridge.Condition {
-	condition := c.Conn.EndLoan()
-	if condition == sqlbridge.Ready {
+func (c *conn) EndLoan() (lend.Verdict, error) {
+	verdict, why := c.Conn.EndLoan()
+	if verdict == lend.Sound {
 		c.mayBeRunning = false
 	}
-	return condition
+	return verdict, why
 }
 
 func (c *conn) Clean(ctx context.Context) error {

@@ -4,10 +4,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/connectionpool/connectionpool/internal/pgsession"
 )
 
 var errBatchClosed = errors.New("batch already closed") // as pgx says
@@ -28,22 +29,14 @@ type batch struct {
 // sendBatch sends b inside a transaction, or for a loan of its own if that is nil.
 func (l *dbLoan) sendBatch(ctx context.Context, b *pgx.Batch, in *tx) pgx.BatchResults {
 	results := &batch{loan: l, ctx: ctx, endsLoan: in == nil}
-	if err := l.send(ctx, func() error {
-		// A callback would see the wire's stand-in for the context's error, so its timeout is left to pgx.
-		if slices.ContainsFunc(b.QueuedQueries, func(q *pgx.QueuedQuery) bool { return q.Fn != nil }) {
-			l.conn.wire.SpareSession(false)
-		}
-		if l.conn.bypassesWire && len(b.QueuedQueries) > 0 {
-			if err := l.conn.wire.SendPrelude(); err != nil {
-				return err
+	if err := l.send(ctx, "", func() error {
+		return l.session.Batch(ctx, b, func() {
+			if in != nil {
+				results.BatchResults = in.Tx.SendBatch(ctx, b)
+			} else {
+				results.BatchResults = l.session.Pgx().SendBatch(ctx, b)
 			}
-		}
-		if in != nil {
-			results.BatchResults = in.Tx.SendBatch(ctx, b)
-		} else {
-			results.BatchResults = l.conn.pgx.SendBatch(ctx, b)
-		}
-		return nil
+		})
 	}); err != nil {
 		if in == nil {
 			l.end()
@@ -98,7 +91,7 @@ func (b *batch) Close() error {
 	inTx := false
 	b.err = b.next(func() error {
 		err := b.BatchResults.Close()
-		inTx = b.loan.conn.MaybeInTx()
+		inTx = b.loan.session.MaybeInTx()
 		if err == nil && b.endsLoan && b.tx == nil {
 			return b.loan.checkNoTxOpen()
 		}
@@ -106,7 +99,7 @@ func (b *batch) Close() error {
 	})
 	b.closed = true
 	if b.tx != nil && !inTx {
-		_ = b.tx.end(b.ctx, func(*conn) error { return nil })
+		_ = b.tx.end(b.ctx, func(*pgsession.Session) error { return nil })
 	} else if b.tx == nil && b.endsLoan {
 		b.loan.end()
 	}

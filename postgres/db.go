@@ -72,7 +72,7 @@ func (db *DB) borrowAndSend(ctx context.Context, query string, f func(*dbLoan) e
 		if l, err = db.borrow(ctx); err != nil {
 			return nil, err
 		}
-		if err = l.send(ctx, func() error { return f(l) }); err == nil {
+		if err = l.send(ctx, query, func() error { return f(l) }); err == nil {
 			return l, nil
 		}
 		l.end()
@@ -86,7 +86,7 @@ func (db *DB) borrowAndSend(ctx context.Context, query string, f func(*dbLoan) e
 // Exec runs a statement that returns no rows.
 func (db *DB) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
 	l, err := db.borrowAndSend(ctx, sql, func(l *dbLoan) (err error) {
-		if tag, err = l.conn.pgx.Exec(ctx, sql, l.conn.transactionScope.withMode(arguments)...); err == nil {
+		if tag, err = l.session.Pgx().Exec(ctx, sql, l.session.Args(arguments)...); err == nil {
 			err = l.checkNoTxOpen()
 		}
 		return err
@@ -114,7 +114,7 @@ func (db *DB) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 func (db *DB) query(ctx context.Context, sql string, args []any) *rows {
 	l, err := db.borrowAndSend(ctx, sql, func(l *dbLoan) error {
 		l.rows = rows{loan: l, ctx: ctx, endsLoan: true}
-		err := l.rows.open(l.conn.pgx.Query(ctx, sql, l.conn.transactionScope.withMode(args)...))
+		err := l.rows.open(l.session.Pgx().Query(ctx, sql, l.session.Args(args)...))
 		if err != nil {
 			l.rows = rows{}
 		}
@@ -143,7 +143,7 @@ func (db *DB) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnName
 		return 0, err
 	}
 	defer l.end()
-	return l.copyFrom(ctx, l.conn.pgx, tableName, columnNames, rowSrc)
+	return l.copyFrom(ctx, l.session.Pgx(), tableName, columnNames, rowSrc)
 }
 
 // Begin is BeginTx with the server's defaults.
@@ -155,7 +155,7 @@ func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, err
 	var raw pgx.Tx
 	l, err := db.borrowAndSend(ctx, "", func(l *dbLoan) (err error) {
 		if err = ctx.Err(); err == nil { // or pgx would close the connection
-			raw, err = l.conn.pgx.BeginTx(ctx, txOptions)
+			raw, err = l.session.Pgx().BeginTx(ctx, txOptions)
 		}
 		return err
 	})
@@ -167,7 +167,7 @@ func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, err
 
 // Ping checks that the tenant can reach its database, dialing if need be.
 func (db *DB) Ping(ctx context.Context) error {
-	l, err := db.borrowAndSend(ctx, "", func(l *dbLoan) error { return l.conn.pg.Ping(ctx) })
+	l, err := db.borrowAndSend(ctx, "", func(l *dbLoan) error { return l.session.Pgx().Ping(ctx) })
 	if err == nil {
 		l.end()
 	}
@@ -176,7 +176,7 @@ func (db *DB) Ping(ctx context.Context) error {
 
 // WithConn runs fn with pgx's own connection, for LISTEN or a session's locks, and
 // gives it back. ctx bounds only the wait. fn must not keep the connection. It is refused under
-// [WithTransactionScope].
+// [WithTransactionScope] behind a pooler.
 //
 // The connection is closed instead if fn leaves rows or a transaction open, lets a
 // statement time out, panics, or exits its goroutine. A panic goes on. If fn fails

@@ -10,6 +10,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"errors"
@@ -23,19 +24,19 @@ import (
 	"github.com/connectionpool/connectionpool/internal/dialkit"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/pgconfig"
+	"github.com/connectionpool/connectionpool/internal/pgsession"
 	"github.com/connectionpool/connectionpool/internal/redact"
 )
 
 // A Dialer is a [connectionpool.Dialer] for PostgreSQL.
 type Dialer struct {
 	locator
-	details                          connectionpool.Details
-	router                           dialkit.Router[*pgx.ConnConfig]
-	scope                            func(connectionpool.Details) Scope
-	transactionScope                 func(context.Context, connectionpool.Details) Scope
-	beforeConnect                    func(context.Context, connectionpool.Details, *pgx.ConnConfig) error
-	afterConnect                     func(context.Context, connectionpool.Details, *pgx.Conn) error
-	resetSession, requireRowSecurity bool
+	details          connectionpool.Details
+	router           dialkit.Router[*pgx.ConnConfig]
+	scope            func(connectionpool.Details) Scope
+	transactionScope func(context.Context, connectionpool.Details) Scope
+	beforeConnect    func(context.Context, connectionpool.Details, *pgx.ConnConfig) error
+	sessions         *pgsession.Options
 }
 
 // locator is how a pool learns where each tenant lives.
@@ -53,7 +54,7 @@ func NewDialer(connString string, opts ...Option) (*Dialer, error) {
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", err)
 	}
-	d := new(Dialer)
+	d := &Dialer{sessions: new(pgsession.Options)}
 	d.details.Auth.User, d.details.Auth.Password, d.details.Database = pgconfig.Login(connString, base)
 	d.router = dialkit.Router[*pgx.ConnConfig]{Base: base.Copy, Parse: parse, CheckName: checkName, HasLogin: d.details.Auth.User != ""}
 	for _, opt := range opts {
@@ -62,10 +63,10 @@ func NewDialer(connString string, opts ...Option) (*Dialer, error) {
 	switch {
 	case d.transactionScope != nil && d.scope != nil:
 		return nil, errors.New("postgres: WithScope and WithTransactionScope cannot be combined")
-	case d.transactionScope != nil && d.resetSession:
+	case d.transactionScope != nil && d.sessions.ResetSession:
 		return nil, errors.New("postgres: WithSessionReset cannot be combined with WithTransactionScope, which clears each session by itself")
 	case d.transactionScope != nil || d.scope != nil:
-		d.locator = lend.NewLocator(d.locate)
+		d.locator, d.sessions.Locate = lend.NewLocator(d.locate), d.locate
 	}
 	return d, nil
 }
@@ -103,16 +104,46 @@ func parse(connString string) (*pgx.ConnConfig, error) {
 // role or the database has no room for it, the error matches [connectionpool.ErrServerFull].
 // If the database or the scope's first schema is not there, it matches [connectionpool.ErrUnknownTenant].
 func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
-	c := &conn{
-		dialer: d, details: details,
-		visited: make(map[uint64]struct{}), safeRoles: make(map[string]bool), copyTypes: make(map[string]string),
-	}
-	config, err := c.config(ctx)
+	placement, config, err := d.resolve(ctx, details)
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", redact.Error(err, details.Auth.Password))
 	}
-	if err := c.open(ctx, config); err != nil {
+	session, err := pgsession.Open(ctx, d.sessions, details, placement, config)
+	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", redact.Error(err, config.Password))
 	}
-	return c, nil
+	return session, nil
+}
+
+// resolve returns where a dial is to go.
+func (d *Dialer) resolve(ctx context.Context, details connectionpool.Details) (p lend.Placement, _ *pgx.ConnConfig, err error) {
+	if p = lend.PlacementIn(ctx); p.Scope == "" && d.sessions.Locate != nil { // the dialer is wrapped, or is used without a pool
+		if p, _, err = d.locate(ctx, details, false); err != nil {
+			return p, nil, err
+		}
+	}
+	details.Database = cmp.Or(p.SharedDatabase, details.Database)
+	config, login, err := d.router.Resolve(ctx, details)
+	if err != nil {
+		return p, nil, err
+	}
+	setLogin := func() {
+		config.User, config.Password, config.Database = login.Auth.User, login.Auth.Password, login.Database
+	}
+	setLogin()
+	if d.beforeConnect != nil {
+		if err := d.beforeConnect(ctx, details, config); err != nil {
+			return p, nil, fmt.Errorf("before connect: %w", redact.Error(err, login.Auth.Password))
+		}
+		setLogin()
+	}
+	return p, config, nil
+}
+
+func checkName(what, name string) error {
+	const limit = 63
+	if len(name) > limit {
+		return fmt.Errorf("the %s name has %d bytes, and the server would cut it to %d", what, len(name), limit)
+	}
+	return nil
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/pgsession"
 	"github.com/connectionpool/connectionpool/internal/pgwire"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
@@ -31,7 +32,7 @@ type dbLoan struct {
 	db       *DB
 	details  connectionpool.Details
 	target   string
-	conn     *conn
+	session  *pgsession.Session
 	borrower pgwire.Borrower
 	busy     atomic.Bool // a call is running; one that its callback makes gets errBusy instead of a deadlock
 	unsent   bool        // the last call found the connection dead before it had sent anything
@@ -67,13 +68,13 @@ func (db *DB) borrow(ctx context.Context) (*dbLoan, error) {
 	if err := db.pool.Start(ctx, d.Auth.User, d.Auth.Password, d.Database, &l.direct); err != nil {
 		return nil, err
 	}
-	l.conn, _ = l.direct.Keeper().(*conn)
-	if l.conn == nil {
+	l.session, _ = l.direct.Keeper().(*pgsession.Session)
+	if l.session == nil {
 		l.end()
 		return nil, errNotPostgres
 	}
 	l.borrower = &l.direct
-	l.conn.wire.SetBorrower(&l.borrower)
+	l.session.SetBorrower(&l.borrower)
 	return l, nil
 }
 
@@ -104,14 +105,13 @@ func (l *dbLoan) call(f func() error) error {
 	return err
 }
 
-// send is call for an f that starts a statement.
-func (l *dbLoan) send(ctx context.Context, f func() error) error {
+// send is call for an f that starts a statement, whose text or name is sql.
+func (l *dbLoan) send(ctx context.Context, sql string, f func() error) error {
 	return l.call(func() error {
-		err := l.conn.beforeStatement(ctx)
-		if err == nil {
-			err = f()
+		if err := l.session.Before(ctx, sql); err != nil {
+			return l.noteExplained(ctx, err)
 		}
-		return l.noteError(ctx, err)
+		return l.noteError(ctx, f())
 	})
 }
 
@@ -121,10 +121,13 @@ func (l *dbLoan) noteError(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
 	}
-	err = l.conn.explain(err)
+	return l.noteExplained(ctx, l.session.Explain(err))
+}
+
+func (l *dbLoan) noteExplained(ctx context.Context, err error) error {
 	l.direct.Note(ctx, err)
-	l.conn.timedOut = l.conn.timedOut || ctx.Err() != nil
-	l.unsent = pgconn.SafeToRetry(err) && l.conn.pg.IsClosed()
+	l.session.NoteEnd(ctx)
+	l.unsent = pgconn.SafeToRetry(err) && l.session.Pgx().IsClosed() || errors.Is(err, driver.ErrBadConn)
 	if l.unsent {
 		l.direct.Note(ctx, driver.ErrBadConn)
 	}
@@ -134,7 +137,7 @@ func (l *dbLoan) noteError(ctx context.Context, err error) error {
 // checkNoTxOpen fails if a statement that was all of its loan has begun a transaction.
 // It may be used only inside call.
 func (l *dbLoan) checkNoTxOpen() error {
-	if l.conn.MaybeInTx() {
+	if l.session.MaybeInTx() {
 		return sqlbridge.ErrLeavesTxOpen
 	}
 	return nil
@@ -142,18 +145,18 @@ func (l *dbLoan) checkNoTxOpen() error {
 
 // expose returns pgx's own connection, whose use the pool cannot see.
 func (l *dbLoan) expose() (*pgx.Conn, error) {
-	if l.conn.transactionScope != nil {
-		return nil, errRawConn
+	if err := l.session.MayExpose(); err != nil {
+		return nil, err
 	}
 	if err := l.allowUnseenCalls(); err != nil {
 		return nil, err
 	}
-	return l.conn.pgx, nil
+	return l.session.Pgx(), nil
 }
 
 func (l *dbLoan) allowUnseenCalls() error {
 	return l.call(func() error {
-		err := l.conn.expose()
+		err := l.session.Expose()
 		if err == nil {
 			l.direct.Expose()
 		}
@@ -167,13 +170,8 @@ type copier interface {
 }
 
 func (l *dbLoan) copyFrom(ctx context.Context, to copier, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
-	c := l.conn
-	err = l.send(ctx, func() error {
-		c.wire.SpareSession(false) // the wire cannot fake the end of a COPY, so a timeout costs the session
-		return c.copyInScope(ctx, func() (err error) {
-			if err := c.checkCopyTypes(ctx, table, columns); err != nil {
-				return err
-			}
+	err = l.send(ctx, "", func() error {
+		return l.session.Copy(ctx, func() (err error) {
 			n, err = to.CopyFrom(ctx, table, columns, source)
 			return err
 		})

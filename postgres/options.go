@@ -55,7 +55,7 @@ func WithBeforeConnect(hook func(ctx context.Context, d connectionpool.Details, 
 // pgx's types. If hook fails, so does the dial. It runs again when a session has been
 // cleared after a timeout. Under [WithScope] it must leave the scope's first schema and role.
 func WithAfterConnect(hook func(ctx context.Context, d connectionpool.Details, conn *pgx.Conn) error) Option {
-	return func(d *Dialer) { d.afterConnect = hook }
+	return func(d *Dialer) { d.sessions.AfterConnect = hook }
 }
 
 // WithSessionReset clears a session when its borrower gives it back: its role,
@@ -64,5 +64,23 @@ func WithAfterConnect(hook func(ctx context.Context, d connectionpool.Details, c
 // with its context; if it fails, a warning is logged and the connection is
 // replaced. It costs a round trip for each call, and the hook's.
 func WithSessionReset() Option {
-	return func(d *Dialer) { d.resetSession = true }
+	return func(d *Dialer) { d.sessions.ResetSession = true }
+}
+
+// RequireRowSecurity refuses a session whose role would skip row-level security: a superuser,
+// a role with BYPASSRLS, or the owner of a table whose policies are not forced. The error says which.
+//
+// Each connection asks the server once for each role that it is given, by its login, a scope
+// or the hook. So a later change to a role or a table is noticed only by new connections.
+func RequireRowSecurity() Option {
+	return func(d *Dialer) { d.sessions.RequireRowSecurity = true }
+}
+
+// BehindPooler has the dialer act as if it had found a pooler in transaction mode. It finds one by itself if that makes
+// up the server's process id, as PgBouncer does. Set this for one that passes the id on.
+//
+// Behind a pooler [WithScope] is refused, [WithTransactionScope] sets the scope in each transaction, a timeout costs
+// the connection, and the query mode is cache_describe unless you have chosen one.
+func BehindPooler() Option {
+	return func(d *Dialer) { d.sessions.BehindPooler = true }
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -69,24 +68,13 @@ func (r *rows) use(f func() (done bool)) bool {
 // finish copies out what may be asked for after the connection has moved on.
 func (r *rows) finish() error {
 	l := r.loan
-	r.fields = l.conn.keepFields(r.Rows.FieldDescriptions())
+	r.fields = l.session.KeepFields(r.Rows.FieldDescriptions())
 	r.Rows.Close()
 	r.tag = r.Rows.CommandTag()
 	if err := l.noteError(r.ctx, r.Rows.Err()); err != nil || !r.endsLoan {
 		return err
 	}
 	return l.checkNoTxOpen()
-}
-
-// keepFields returns a copy of fields. One buffer serves many results, to save an allocation
-// for each. It is never overwritten, since a user may keep the copy.
-func (c *conn) keepFields(fields []pgconn.FieldDescription) []pgconn.FieldDescription {
-	if cap(c.fields)-len(c.fields) < len(fields) {
-		c.fields = make([]pgconn.FieldDescription, 0, max(len(fields), 512))
-	}
-	start := len(c.fields)
-	c.fields = append(c.fields, fields...)
-	return slices.Clip(c.fields[start:])
 }
 
 func (r *rows) Close()                        { r.use(func() bool { return true }) }

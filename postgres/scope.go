@@ -9,6 +9,7 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/pgsession"
 )
 
 // A Scope is a tenant's part of a database: its schemas, its role, or the
@@ -51,27 +52,22 @@ func WithScope(scope func(connectionpool.Details) Scope) Option {
 	return func(d *Dialer) { d.scope = scope }
 }
 
-// WithTransactionScope has scope say where each call runs. The scope is set inside each
-// transaction, be it one statement's, in the same round trip, and ends with it. So sessions belong
-// to no tenant, it is safe behind a pooler in transaction mode, and Role and Settings may differ
-// from call to call, as for the signed-in user. A Tx or a Conn keeps the scope that it began with.
-// scope runs on the caller's goroutine with the caller's context, so it must be quick.
+// WithTransactionScope has scope say where each call runs. Sessions then belong to no tenant: each loan
+// begins by clearing what the last one left and setting its scope, in the same round trip as its first
+// statement. So Role and Settings may differ from call to call, as for the signed-in user. A Tx or a Conn
+// keeps the scope that it began with. scope runs on the caller's goroutine with the caller's context,
+// so it must be quick. It cannot be combined with WithScope or [WithSessionReset].
 //
-// A statement runs in its scope or does not run. These fail, with an error that says what to use:
+// The hook of [WithAfterConnect] runs once for each dial, with the shared database's name and no scope.
+// Its settings and its prepared statements are there in each loan. A session keeps other statements
+// apart for each role and path, since their columns may differ.
+//
+// Behind a pooler the session is cleared and the scope is set in each transaction, be it one statement's, so
+// neither reaches another client. A statement runs in its scope or does not run. These then fail, and say why:
 //   - several statements in one text, and a procedure that commits;
 //   - what cannot run in a transaction, such as VACUUM;
-//   - pgx's own connection: DB.WithConn fails, and Tx.Conn, Rows.Conn and Unwrap return nil.
-//
-// [connectionpool.ConnectionPool.WithDB] has none of these limits. It gets sessions of its own,
-// as under [WithScope], and so is refused behind a pooler.
-//
-// What a loan leaves in its session is cleared before the next, and behind a pooler before each
-// transaction. The hook of [WithAfterConnect] runs once for each dial, with the shared database's
-// name and no scope. The settings that it makes are then set in each transaction.
-//
-// Tenants with different Schemas never share a prepared statement, since their columns may differ.
-// Unless the connection string names a query mode, their statements with plain arguments
-// are sent unprepared. It cannot be combined with WithScope or [WithSessionReset].
+//   - pgx's own connection: DB.WithConn fails, and Tx.Conn, Rows.Conn and Unwrap return nil;
+//   - [connectionpool.ConnectionPool.WithDB], which gets sessions of its own, as under [WithScope].
 func WithTransactionScope(scope func(ctx context.Context, d connectionpool.Details) Scope) Option {
 	return func(d *Dialer) { d.transactionScope = scope }
 }
@@ -87,6 +83,26 @@ func (d *Dialer) Sharing() lend.Sharing[connectionpool.Details] {
 		s := d.scope(details)
 		return connectionpool.Details{Auth: details.Auth, Database: s.Database}, s.Database != "", s.check()
 	}
+}
+
+// locate asks the user's function where a call runs. The answer goes with the call,
+// so that a dial or a switch for it never gets a different one.
+func (d *Dialer) locate(ctx context.Context, details connectionpool.Details, migration bool) (lend.Placement, lend.CallScope, error) {
+	var s Scope
+	if d.scope != nil {
+		s = d.scope(details)
+	} else {
+		s = d.transactionScope(ctx, details)
+	}
+	if err := s.check(); err != nil {
+		return lend.Placement{}, nil, err
+	}
+	scope := pgsession.NewScope(s.Role, s.Schemas, s.Settings)
+	if d.scope != nil || migration {
+		isZero := s.Database == "" && s.Role == "" && len(s.Schemas)+len(s.Settings) == 0
+		return lend.Placement{SharedDatabase: s.Database, Scope: scope.Encode(), Migration: migration && !isZero}, nil, nil
+	}
+	return lend.Placement{SharedDatabase: s.Database, Scope: pgsession.PerCall, FreeSwitch: true}, scope, nil
 }
 
 func (s Scope) check() error {

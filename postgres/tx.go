@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/connectionpool/connectionpool/internal/pgsession"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
@@ -36,23 +37,23 @@ func (l *dbLoan) newTx(ctx context.Context, raw pgx.Tx) *tx {
 	return t
 }
 
-func (t *tx) send(ctx context.Context, f func() error) error {
+func (t *tx) send(ctx context.Context, sql string, f func() error) error {
 	if t.outer.closed.Load() {
 		return pgx.ErrTxClosed
 	}
 	if err := t.loan.checkTenant(ctx); err != nil {
 		return err
 	}
-	return t.loan.send(ctx, f)
+	return t.loan.send(ctx, sql, f)
 }
 
 // end runs f, which ends the real transaction, and then the loan.
-func (t *tx) end(ctx context.Context, f func(*conn) error) error {
+func (t *tx) end(ctx context.Context, f func(*pgsession.Session) error) error {
 	if t.closed.Swap(true) {
 		return pgx.ErrTxClosed
 	}
 	l := t.loan
-	err := l.call(func() error { return l.noteError(ctx, f(l.conn)) })
+	err := l.call(func() error { return l.noteError(ctx, f(l.session)) })
 	if err == errBusy { //nolint:errorlint // only the loan's own
 		t.closed.Store(false) // this is a callback, and its caller is still at work
 		return err
@@ -64,17 +65,17 @@ func (t *tx) end(ctx context.Context, f func(*conn) error) error {
 
 func (t *tx) Commit(ctx context.Context) error {
 	if t != t.outer {
-		return t.send(ctx, func() error { return t.Tx.Commit(ctx) })
+		return t.send(ctx, "", func() error { return t.Tx.Commit(ctx) })
 	}
 	if err := t.loan.checkTenant(ctx); err != nil {
 		_ = t.Rollback(ctx) // as after any commit that fails, the transaction is over
 		return err
 	}
-	return t.end(ctx, func(c *conn) error {
-		if c.exposed {
+	return t.end(ctx, func(s *pgsession.Session) error {
+		if s.Exposed() {
 			return t.Tx.Commit(ctx)
 		}
-		return c.commit(ctx, t.Tx.Commit)
+		return s.Commit(ctx, t.Tx.Commit)
 	})
 }
 
@@ -83,19 +84,19 @@ func (t *tx) Rollback(ctx context.Context) error {
 		if t.outer.closed.Load() {
 			return pgx.ErrTxClosed
 		}
-		return t.loan.send(ctx, func() error { return t.Tx.Rollback(ctx) })
+		return t.loan.send(ctx, "", func() error { return t.Tx.Rollback(ctx) })
 	}
-	return t.end(ctx, func(c *conn) error {
-		if c.exposed {
+	return t.end(ctx, func(s *pgsession.Session) error {
+		if s.Exposed() {
 			return t.Tx.Rollback(ctx) // so that its LargeObjects know that it is over
 		}
-		return c.rollBack(ctx)
+		return s.Rollback(ctx)
 	})
 }
 
 func (t *tx) Begin(ctx context.Context) (pgx.Tx, error) {
 	nested := &tx{loan: t.loan, outer: t.outer}
-	if err := t.send(ctx, func() (err error) {
+	if err := t.send(ctx, "", func() (err error) {
 		nested.Tx, err = t.Tx.Begin(ctx)
 		return err
 	}); err != nil {
@@ -105,8 +106,8 @@ func (t *tx) Begin(ctx context.Context) (pgx.Tx, error) {
 }
 
 func (t *tx) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
-	err = t.send(ctx, func() (err error) {
-		tag, err = t.Tx.Exec(ctx, sql, t.loan.conn.transactionScope.withMode(arguments)...)
+	err = t.send(ctx, sql, func() (err error) {
+		tag, err = t.Tx.Exec(ctx, sql, t.loan.session.Args(arguments)...)
 		return err
 	})
 	return tag, err
@@ -123,15 +124,16 @@ func (t *tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 
 func (t *tx) query(ctx context.Context, sql string, args []any) *rows {
 	r := &rows{loan: t.loan, ctx: ctx}
-	if err := t.send(ctx, func() error { return r.open(t.Tx.Query(ctx, sql, t.loan.conn.transactionScope.withMode(args)...)) }); err != nil {
+	if err := t.send(ctx, sql, func() error { return r.open(t.Tx.Query(ctx, sql, t.loan.session.Args(args)...)) }); err != nil {
 		return failedRows(err)
 	}
 	return r
 }
 
 func (t *tx) Prepare(ctx context.Context, name, sql string) (description *pgconn.StatementDescription, err error) {
-	err = t.send(ctx, func() (err error) {
-		description, err = t.Tx.Prepare(ctx, name, sql)
+	err = t.send(ctx, "", func() (err error) {
+		t.loan.session.Named(name)
+		t.loan.session.Describe(func() { description, err = t.Tx.Prepare(ctx, name, sql) })
 		return err
 	})
 	return description, err

@@ -61,9 +61,13 @@ func bothWays(t *testing.T, test func(t *testing.T, s *site, connString string))
 func TestTransactionScopeFailsClosed(t *testing.T) {
 	bothWays(t, func(t *testing.T, s *site, connString string) {
 		const insert = "INSERT INTO t VALUES ('a')"
+		var opts []postgres.Option
+		if connString == s.pg.ConnString() {
+			opts = append(opts, postgres.BehindPooler()) // nothing is refused without one
+		}
 		s.owner.Do("CREATE PROCEDURE commits() LANGUAGE plpgsql AS $$ BEGIN COMMIT; INSERT INTO t VALUES ('a'); END $$")
 		for _, mode := range queryModes {
-			s.perTransaction(connString+" default_query_exec_mode="+mode, 1)
+			s.perTransaction(connString+" default_query_exec_mode="+mode, 1, opts...)
 			a := s.as("a")
 			for name, route := range routes {
 				if name == "pgx's own connection" {
@@ -79,7 +83,7 @@ func TestTransactionScopeFailsClosed(t *testing.T) {
 			}
 			require.NoError(t, native(a).SendBatch(t.Context(), batchOf(false, "BEGIN", insert, "ROLLBACK", insert)).Close())
 			require.ErrorContains(t, native(a).SendBatch(t.Context(), batchOf(false, insert, "COMMIT AND CHAIN", insert)).Close(), "the scope has ended")
-			require.ErrorContains(t, native(a).WithConn(t.Context(), func(*pgx.Conn) error { return nil }), "WithDB")
+			require.ErrorContains(t, native(a).WithConn(t.Context(), func(*pgx.Conn) error { return nil }), "the server itself")
 			require.NoError(t, pgx.BeginFunc(t.Context(), native(a), func(tx pgx.Tx) error {
 				assert.Nil(t, tx.Conn())
 				return nil
@@ -266,12 +270,7 @@ func TestScopedCallIsOneRoundTrip(t *testing.T) {
 	s := newSite(t, 1)
 	s.scopes["x"], s.scopes["y"] = postgres.Scope{Settings: map[string]string{"app.tenant": "x"}}, postgres.Scope{Settings: map[string]string{"app.tenant": "y"}}
 	var writes atomic.Int64
-	count := postgres.WithBeforeConnect(func(_ context.Context, _ cp.Details, config *pgx.ConnConfig) error {
-		config.AfterNetConnect = func(_ context.Context, _ *pgconn.Config, conn net.Conn) (net.Conn, error) {
-			return counted{conn, &writes}, nil
-		}
-		return nil
-	})
+	count := countWrites(&writes)
 	for _, c := range []struct {
 		scope   postgres.Option
 		tenants []string
@@ -288,6 +287,15 @@ func TestScopedCallIsOneRoundTrip(t *testing.T) {
 			assert.True(t, i < 2 || writes.Load() == 1, "%d writes for %v", writes.Load(), c.tenants)
 		}
 	}
+}
+
+func countWrites(writes *atomic.Int64) postgres.Option {
+	return postgres.WithBeforeConnect(func(_ context.Context, _ cp.Details, config *pgx.ConnConfig) error {
+		config.AfterNetConnect = func(_ context.Context, _ *pgconn.Config, conn net.Conn) (net.Conn, error) {
+			return counted{conn, writes}, nil
+		}
+		return nil
+	})
 }
 
 type counted struct {

@@ -41,11 +41,11 @@ func (c *conn) interrupt() {
 	}
 }
 
-// useWAL puts the file in WAL mode. It retries, because when two connections do that to a new
+// runWhenFree retries a statement that changes the file's format. When two connections do that to a new
 // file at once, SQLite fails one of them without waiting.
-func (c *conn) useWAL(ctx context.Context) error {
+func (c *conn) runWhenFree(ctx context.Context, statement string) error {
 	for {
-		err := c.Run(ctx, "PRAGMA journal_mode = WAL")
+		err := c.Run(ctx, statement)
 		if busy, ok := errors.AsType[*sqlite.Error](err); !ok || busy.Code()&0xff != sqlite3.SQLITE_BUSY {
 			return err
 		}

@@ -26,6 +26,7 @@ import (
 type Dialer struct {
 	dir                 string
 	params              string
+	autoVacuum          string // the number of the mode that params asked for, or ""
 	afterConnect, reset dialkit.Hook
 }
 
@@ -71,8 +72,7 @@ func NewDialer(dir string, opts ...Option) (*Dialer, error) {
 	for _, opt := range opts {
 		opt(d)
 	}
-	d.params, err = completeParams(d.params)
-	if err != nil {
+	if err := d.completeParams(); err != nil {
 		return nil, fmt.Errorf("sqlite: WithParams: %w", err)
 	}
 	return d, nil
@@ -117,7 +117,10 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*con
 			_ = c.Close()
 		}
 	}()
-	if err := c.useWAL(ctx); err != nil {
+	if err := c.setAutoVacuum(ctx, d.autoVacuum); err != nil {
+		return nil, err
+	}
+	if err := c.runWhenFree(ctx, "PRAGMA journal_mode = WAL"); err != nil {
 		return nil, err
 	}
 	if err := c.RunAfterConnect(ctx); err != nil {

@@ -106,3 +106,14 @@ func TestFaultConstraintsComeBackOn(t *testing.T) {
 		dialertest.ConstraintsComeBackOn(t, open(t, t.TempDir(), 1, opts...), "PRAGMA foreign_keys = OFF", "SELECT 1; PRAGMA foreign_keys = ON")
 	}
 }
+
+func TestFaultAutoVacuumDialsBesideAWriter(t *testing.T) {
+	for params, mode := range map[string]string{"_auto_vacuum=full": "1", "_vacuum=2": "2", "_pragma=auto_vacuum(INCREMENTAL)": "2"} {
+		p := open(t, t.TempDir(), 2, sqlite.WithParams(params+"&_pragma=busy_timeout(1000)"))
+		p.Do("CREATE TABLE t (n)")
+		tx, err := p.Begin(t.Context(), p.Auth, p.Database, nil)
+		require.NoError(t, err)
+		assert.Equal(t, mode, p.Text("PRAGMA auto_vacuum"), params)
+		require.NoError(t, tx.Rollback())
+	}
+}

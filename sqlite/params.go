@@ -2,6 +2,7 @@ package sqlite
 
 import (
 	"context"
+	"database/sql/driver"
 	"errors"
 	"fmt"
 	"net/url"
@@ -33,18 +34,18 @@ var driverParams = []string{
 }
 
 // completeParams checks the user's parameters, and adds the dialer's defaults.
-func completeParams(query string) (string, error) {
-	params, err := url.ParseQuery(strings.TrimPrefix(query, "?"))
+func (d *Dialer) completeParams() error {
+	params, err := url.ParseQuery(strings.TrimPrefix(d.params, "?"))
 	if err != nil {
-		return "", err
+		return err
 	}
 	pragmas := strings.Join(params["_pragma"], " ")
 	if params.Has("_journal") || params.Has("_journal_mode") || sqltext.Mentions(pragmas, "journal_mode") {
-		return "", errors.New("the journal_mode cannot be set: files are always in WAL mode")
+		return errors.New("the journal_mode cannot be set: files are always in WAL mode")
 	}
 	for name := range params {
 		if !slices.Contains(driverParams, name) {
-			return "", fmt.Errorf("the parameter %q is unknown, or would change which file is opened: use %s", name, strings.Join(driverParams, ", "))
+			return fmt.Errorf("the parameter %q is unknown, or would change which file is opened: use %s", name, strings.Join(driverParams, ", "))
 		}
 	}
 
@@ -54,21 +55,56 @@ func completeParams(query string) (string, error) {
 	if !params.Has("_busy_timeout") && !params.Has("_timeout") && !sqltext.Mentions(pragmas, "busy_timeout") {
 		params.Add("_pragma", "busy_timeout(3600000)") // an hour, so in practice a writer's context decides
 	}
-	if query == "" {
-		return params.Encode(), nil
+	if d.params != "" {
+		if d.autoVacuum, err = tryParams(params.Encode()); err != nil {
+			return err
+		}
 	}
-	return params.Encode(), tryParams(params.Encode())
+	// To set auto_vacuum takes the write lock, even if it is the same, so the dial does that only if need be.
+	isAutoVacuum := func(pragma string) bool {
+		return sqltext.Mentions(pragma, "auto_vacuum") && !strings.Contains(pragma, ";")
+	}
+	if !params.Has("_auto_vacuum") && !params.Has("_vacuum") && !slices.ContainsFunc(params["_pragma"], isAutoVacuum) {
+		d.autoVacuum = ""
+	}
+	params["_pragma"] = slices.DeleteFunc(params["_pragma"], isAutoVacuum)
+	params.Del("_auto_vacuum")
+	params.Del("_vacuum")
+	d.params = params.Encode()
+	return nil
 }
 
-// tryParams has the driver judge the values, on a database in memory.
-func tryParams(query string) error {
+// tryParams has the driver judge the values, on a database in memory, and returns the auto_vacuum that they give.
+func tryParams(query string) (autoVacuum string, err error) {
 	connector, err := sqlite.NewConnector("file::memory:?" + query)
 	if err != nil {
-		return err
+		return "", err
 	}
 	conn, err := connector.Connect(context.Background())
 	if err != nil {
+		return "", err
+	}
+	autoVacuum, err = readAutoVacuum(context.Background(), conn.(driver.QueryerContext))
+	return autoVacuum, errors.Join(err, conn.Close())
+}
+
+func readAutoVacuum(ctx context.Context, conn driver.QueryerContext) (string, error) {
+	rows, err := conn.QueryContext(ctx, "PRAGMA auto_vacuum", nil)
+	if err != nil {
+		return "", err
+	}
+	row := make([]driver.Value, 1)
+	err = rows.Next(row)
+	return fmt.Sprint(row[0]), errors.Join(err, rows.Close())
+}
+
+// setAutoVacuum takes a mode's number, or "" for none.
+func (c *conn) setAutoVacuum(ctx context.Context, mode string) error {
+	if mode == "" {
+		return nil
+	}
+	if present, err := readAutoVacuum(ctx, c.DriverConn); err != nil || present == mode {
 		return err
 	}
-	return conn.Close()
+	return c.runWhenFree(ctx, "PRAGMA auto_vacuum = "+mode)
 }

@@ -7,7 +7,7 @@ import (
 	"fmt"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
@@ -127,14 +127,14 @@ func (c *Conn) Resume(ctx context.Context) error { return c.ResetSession(ctx) }
 func (c *Conn) MaybeInTx() bool { return c.MayHaveChanged }
 
 // EndLoan implements [sqlbridge.Keeper].
-func (c *Conn) EndLoan() sqlbridge.Condition {
+func (c *Conn) EndLoan() (lend.Verdict, error) {
 	switch {
 	case !c.IsValid():
-		return sqlbridge.Lost
+		return lend.Dead, nil
 	case c.MayHaveChanged || c.Reset != nil:
-		return sqlbridge.NeedsCleaning
+		return lend.NeedsCleaning, nil
 	}
-	return sqlbridge.Ready
+	return lend.Sound, nil
 }
 
 // NeedsPreparing implements [sqlbridge.Keeper].

@@ -11,7 +11,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 func TestUnquote(t *testing.T) {
@@ -63,13 +63,14 @@ func (r *recorder) ExecContext(_ context.Context, query string, _ []driver.Named
 }
 
 func TestOnlyAStatementThatMayChangeTheSessionCostsACleaning(t *testing.T) {
-	for query, want := range map[string]sqlbridge.Condition{
-		"select 1;": sqlbridge.Ready, "SELECT 1; BEGIN": sqlbridge.NeedsCleaning, "CALL p()": sqlbridge.NeedsCleaning, "/*! BEGIN */": sqlbridge.NeedsCleaning,
+	for query, want := range map[string]lend.Verdict{
+		"select 1;": lend.Sound, "SELECT 1; BEGIN": lend.NeedsCleaning, "CALL p()": lend.NeedsCleaning, "/*! BEGIN */": lend.NeedsCleaning,
 	} {
 		c := &dialkit.Conn{DriverConn: new(recorder), MultiStatements: true}
 		_, err := c.ExecContext(t.Context(), query, nil)
 		require.NoError(t, err)
-		assert.Equal(t, want, c.EndLoan(), query)
+		verdict, _ := c.EndLoan()
+		assert.Equal(t, want, verdict, query)
 	}
 }
 

@@ -32,8 +32,8 @@ func MayBeDemoted(opened time.Time) bool { return time.Since(opened) >= readOnly
 
 // IsValid implements driver.Validator.
 func IsValid(k sqlbridge.Keeper) bool {
-	if condition := k.EndLoan(); condition != sqlbridge.NeedsCleaning && condition != sqlbridge.Recovering {
-		return condition == sqlbridge.Ready
+	if v, _ := k.EndLoan(); v != lend.NeedsCleaning && v != lend.Recovering {
+		return v == lend.Sound
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), CleanupTimeout)
 	defer cancel()

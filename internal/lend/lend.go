@@ -13,7 +13,8 @@ type Verdict uint8
 // The verdicts, from best to worst.
 const (
 	Sound         Verdict = iota // lend it again
-	NeedsCleaning                // have it cleaned first
+	NeedsCleaning                // have it cleaned first, while its borrower waits
+	Recovering                   // have it cleaned first, but its borrower is out of time and does not wait
 	Doubtful                     // ping it first
 	Unfit                        // close it
 	Dead                         // close it, and ping the tenant's others before they are lent

@@ -49,12 +49,13 @@ func malformed(cause string) error { return errors.New("malformed connection str
 // IsPooled reports whether pg may not keep one session of the server's. A pooler
 // gives itself away by making up the process id that it reports.
 func IsPooled(ctx context.Context, pg *pgconn.PgConn) (bool, error) {
-	results, err := pg.Exec(ctx, "SELECT pg_catalog.pg_backend_pid()").ReadAll()
+	// A standby refuses serializable, which may be the default.
+	results, err := pg.Exec(ctx, "SET TRANSACTION ISOLATION LEVEL READ COMMITTED; SELECT pg_catalog.pg_backend_pid()").ReadAll()
 	if err != nil {
 		return false, err
 	}
-	known := len(results) == 1 && len(results[0].Rows) == 1 && len(results[0].Rows[0]) == 1
-	return !known || string(results[0].Rows[0][0]) != strconv.FormatUint(uint64(pg.PID()), 10), nil
+	known := len(results) == 2 && len(results[1].Rows) == 1 && len(results[1].Rows[0]) == 1
+	return !known || string(results[1].Rows[0][0]) != strconv.FormatUint(uint64(pg.PID()), 10), nil
 }
 
 // RefusePooler fails if pg IsPooled.

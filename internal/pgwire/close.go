@@ -2,7 +2,6 @@ package pgwire
 
 import (
 	"io"
-	"net"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
@@ -17,6 +16,7 @@ const goodbyeTimeout = time.Second
 // The backend keeps its socket open until it has exited. So the errors here can
 // mean only that it is gone or out of reach, and either way the session is over.
 func (w *Wire) Close(idle bool) {
+	w.Unguard()
 	if w.hijacked() {
 		w.end()
 		return
@@ -77,7 +77,7 @@ func (w *Wire) goodbye() {
 func (w *Wire) Sever() {
 	defer w.Abandon()
 	w.Interrupt()
-	socket, gone := transport(w.socket), make(chan struct{})
+	socket, gone := w.transport, make(chan struct{})
 	limit := stopTimeout
 	if half, ok := socket.(interface{ CloseWrite() error }); !ok || half.CloseWrite() != nil {
 		limit = goodbyeTimeout // the server will not hang up
@@ -100,15 +100,5 @@ func (w *Wire) Sever() {
 func (w *Wire) Abandon() {
 	w.severed.Store(true)
 	w.end()
-	if w.socket != nil {
-		_ = transport(w.socket).Close()
-	}
-}
-
-// transport returns what is under TLS.
-func transport(socket net.Conn) net.Conn {
-	if secure, ok := socket.(interface{ NetConn() net.Conn }); ok {
-		return secure.NetConn()
-	}
-	return socket
+	_ = w.transport.Close()
 }

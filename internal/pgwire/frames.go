@@ -18,6 +18,7 @@ const (
 	execute   = 'E'
 	closeName = 'C'
 	syncKind  = 'S'
+	flush     = 'H'
 	copyData  = 'd'
 	copyDone  = 'c'
 	copyFail  = 'f'
@@ -26,18 +27,21 @@ const (
 
 // The types of the server's messages.
 const (
-	parseComplete   = '1'
-	bindComplete    = '2'
-	closeComplete   = '3'
-	rowDescription  = 'T'
-	noData          = 'n'
-	commandComplete = 'C'
-	emptyQuery      = 'I'
-	portalSuspended = 's'
-	errorResponse   = 'E'
-	readyForQuery   = 'Z'
-	parameterStatus = 'S'
-	notification    = 'A'
+	parseComplete        = '1'
+	bindComplete         = '2'
+	closeComplete        = '3'
+	parameterDescription = 't'
+	rowDescription       = 'T'
+	dataRow              = 'D'
+	notice               = 'N'
+	noData               = 'n'
+	commandComplete      = 'C'
+	emptyQuery           = 'I'
+	portalSuspended      = 's'
+	errorResponse        = 'E'
+	readyForQuery        = 'Z'
+	parameterStatus      = 'S'
+	notification         = 'A'
 )
 
 // A message is one whole message of the protocol, with its header.

@@ -10,7 +10,10 @@ import (
 
 // readable reports, without waiting, whether socket has data or has been closed.
 func readable(socket net.Conn) bool {
-	sys, ok := transport(socket).(syscall.Conn)
+	if secure, ok := socket.(interface{ NetConn() net.Conn }); ok { // a dial function may do its own TLS
+		socket = secure.NetConn()
+	}
+	sys, ok := socket.(syscall.Conn)
 	if !ok {
 		return false
 	}

@@ -8,6 +8,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/connectionpool/connectionpool/internal/pgxcompat"
 )
 
 // stopTimeout is how long a statement has to stop, before its link is taken for dead.
@@ -29,17 +31,13 @@ const ownRoutine = "connectionpool"
 
 // cancelled is what pgx is told. It says that no transaction is open, or pgx
 // would close the connection after a commit. Recover corrects that.
-var cancelled = func() []byte {
-	failure := pgproto3.ErrorResponse{Severity: "ERROR", Code: "57014", Message: "the context has ended", Routine: ownRoutine}
-	data, _ := failure.Encode(nil)
-	data, _ = (&pgproto3.ReadyForQuery{TxStatus: 'I'}).Encode(data)
-	return data
-}()
+var cancelled = append(makeError("57014", "the context has ended", ownRoutine), readyForQuery, 0, 0, 0, 5, 'I')
 
 // startRecovery starts to stop the statement whose context has ended.
 func (w *Wire) startRecovery() {
 	r := &recovery{cause: *w.ended.Load(), wasInTx: w.pg.TxStatus() != 'I', preparing: w.preparing, done: make(chan struct{})}
 	w.recovery.Store(r)
+	w.original, w.mustResend = w.original[:0], false
 
 	answered := make(chan struct{})
 	var readErr error
@@ -51,7 +49,7 @@ func (w *Wire) startRecovery() {
 		defer close(r.done)
 		r.err = w.cancelUntil(answered, stopTimeout)
 		if r.err != nil {
-			_ = transport(w.socket).Close()
+			_ = w.transport.Close()
 		}
 		<-answered
 		r.err = cmp.Or(r.err, readErr)
@@ -69,7 +67,7 @@ func (w *Wire) readAnswer() (kept []byte, err error) {
 			continue
 		}
 		if err == nil {
-			m, err = w.pass(m)
+			m, err = w.relay(m)
 		}
 		switch {
 		case err != nil:
@@ -124,7 +122,7 @@ func (w *Wire) Explain(err error) error {
 	if errors.Is(r.cause.Err(), context.Canceled) {
 		return context.Canceled
 	}
-	return errTimeout
+	return pgxcompat.ErrTimeout
 }
 
 // Recover waits until the statement that was cut short has stopped, and brings

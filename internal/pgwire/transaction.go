@@ -1,13 +1,8 @@
 package pgwire
 
-import (
-	"bytes"
+import "github.com/connectionpool/connectionpool/internal/sqltext"
 
-	"github.com/jackc/pgx/v5/pgproto3"
-
-	"github.com/connectionpool/connectionpool/internal/sqltext"
-)
-
+// Behind a pooler each transaction may get another session, so the scope is the transaction's.
 // Under a plan with a Scope, a statement runs in that scope or not at all. Three things see to that.
 //
 //   - Every statement is inside a transaction block, which the wire opens and commits itself if
@@ -25,176 +20,98 @@ const Marker = "connectionpool_scope"
 // A transaction is what the editor expects of the session's transaction, once the server
 // has run all that has been sent. The marker catches it when it is wrong.
 type transaction struct {
-	open     bool
-	scoped   bool
-	implicit bool // the wire has opened it, and must end it
-	copying  bool // see AllowCopy
+	open, scoped bool
+	several      bool            // the request has more than one statement
+	justParsed   bool            // the last statement has been let in, and its Bind is still to come
+	control      sqltext.Control // of that statement
 
-	controls map[string]sqltext.Control // the prepared statements that need no scope, by name
+	// Copying lets simple queries pass as they are in a transaction that has its scope, because
+	// a COPY cannot be sent otherwise. It is only for text that pgx has made.
+	Copying bool
 }
 
-var (
-	beginStep  = Step{SQL: "BEGIN"}
-	commitStep = Step{SQL: "COMMIT"}
+func (e *editor) scopesTransactions() bool { return e.plan.Scope.SQL != "" }
 
-	rollbackMessage, _ = (&pgproto3.Query{String: "ROLLBACK"}).Encode(nil)
-)
+// followStatus takes the server's word on the transaction.
+func (e *editor) followStatus() {
+	e.open = e.status != 'I'
+	e.scoped, e.justParsed = e.scoped && e.open, false
+}
 
-// AllowCopy lets simple queries pass as they are in a transaction that has its scope, because
-// a COPY cannot be sent otherwise. It is only for text that pgx has made.
-func (e *editor) AllowCopy(allow bool) { e.copying = allow }
-
-func (e *editor) editUnderScope(request []byte) {
-	statements, leavesUnnamed := survey(request)
-	// An unnamed step would replace the unnamed statement that pgx means to use in its next request.
-	e.named = !e.plan.Pooled && (e.named || leavesUnnamed)
-	if !e.open {
-		e.addPrelude()
-	}
-
-	justParsed := false // the last statement has been let in, and its Bind is still to come
-	for m, rest := splitMessage(request); m != nil; m, rest = splitMessage(rest) {
-		first, second := twoStrings(m.body())
-		switch m.kind() {
-		case query:
-			e.addSimpleQuery(m, first)
-			continue
-		case syncKind:
-			e.addSync()
-			continue
-		case parse:
-			e.admit(e.noteParse(first, second), statements > 1)
-			justParsed = true
-		case bind:
-			control := e.controls[string(second)]
-			if !justParsed {
-				e.admit(control, statements > 1)
-			}
-			e.follow(control)
-			justParsed = false
-		case describe:
-			if describesStatement(m) {
-				e.Described, justParsed = true, false
-			}
-		}
-		e.request = append(e.request, m...)
-		if m.kind() != 'H' { // a Flush has no answer
-			e.awaited = append(e.awaited, show)
-		}
+func (e *editor) beforeParse(text []byte) {
+	if e.scopesTransactions() {
+		e.control, e.justParsed = sqltext.PostgresControl(text), true
+		e.admit()
 	}
 }
 
-// survey counts the statements in a request, and reports whether it shares the unnamed statement with another.
-func survey(request []byte) (statements int, sharesUnnamed bool) {
-	parsed := false
-	for m, rest := splitMessage(request); m != nil; m, rest = splitMessage(rest) {
-		switch m.kind() {
-		case parse:
-			parsed = true
-		case bind:
-			_, statement := twoStrings(m.body())
-			statements, sharesUnnamed = statements+1, sharesUnnamed || len(statement) == 0 && !parsed
-		case describe:
-			if describesStatement(m) {
-				statements, sharesUnnamed = statements+1, true
-			}
-		}
+// beforeBind precedes a run of st, which is nil if the wire does not know the statement.
+func (e *editor) beforeBind(st *statement) {
+	if !e.scopesTransactions() {
+		return
 	}
-	return statements, sharesUnnamed
+	if !e.justParsed {
+		e.control = sqltext.NoControl
+		if st != nil {
+			e.control = sqltext.PostgresControl([]byte(st.text))
+		}
+		e.admit()
+	}
+	e.justParsed = false
+	switch e.control {
+	case sqltext.BeginControl:
+		e.open, e.ownsTransaction = true, false
+	case sqltext.EndControl:
+		e.open, e.scoped, e.ownsTransaction = false, false, false
+	}
 }
 
-func describesStatement(m message) bool { return bytes.HasPrefix(m.body(), []byte{'S'}) }
-
-// twoStrings returns the strings with which the body of a Parse, a Bind or a Query begins.
-func twoStrings(body []byte) (first, second []byte) {
-	first, body, _ = bytes.Cut(body, []byte{0})
-	second, _, _ = bytes.Cut(body, []byte{0})
-	return first, second
-}
-
-// noteParse records what a name stands for from now on.
-func (e *editor) noteParse(name, text []byte) sqltext.Control {
-	e.Named = e.Named || len(name) > 0
-	control := sqltext.PostgresControl(text)
+// admit adds what must precede a statement.
+func (e *editor) admit() {
+	scoping := answer{treatment: hide, step: Scoping}
 	switch {
-	case control == sqltext.NoControl:
-		delete(e.controls, string(name))
-	case e.controls == nil:
-		e.controls = map[string]sqltext.Control{string(name): control}
-	default:
-		e.controls[string(name)] = control
-	}
-	return control
-}
-
-// admit adds what must precede a statement. several says that the request has others.
-func (e *editor) admit(control sqltext.Control, several bool) {
-	switch {
-	case control != sqltext.NoControl:
+	case e.control == sqltext.BeginControl && !e.open:
+		// Only a query can check the scope, and in the caller's transaction that would take its snapshot too early.
+		e.addSteps(Begin, e.plan.Scope, Rollback)
+		return
+	case e.control != sqltext.NoControl:
 		return
 	case e.scoped:
-		e.request, _ = (&pgproto3.Describe{ObjectType: 'P', Name: Marker}).Encode(e.request)
-		e.awaited = append(e.awaited, hideStep)
+		e.add(describe, scoping, "P"+Marker)
 		return
-	case !e.open:
-		e.addStep(beginStep, hideStep)
-		e.open, e.implicit = true, true
+	case e.open:
+		e.addSteps(e.plan.Locals()...)
+	default:
+		e.open, e.ownsTransaction = true, true
+		e.addSteps(Step{SQL: "BEGIN", Kind: Scoping}, e.plan.Scope)
 	}
-	e.addStep(e.plan.Scope, hideStep)
 	e.scoped = true
-	if several || !e.implicit {
-		// Its statement is empty, since one that reads would hold a snapshot for the whole transaction.
-		empty := e.addParse("", hideStep)
-		e.request, _ = (&pgproto3.Bind{DestinationPortal: Marker, PreparedStatement: empty}).Encode(e.request)
-		e.awaited = append(e.awaited, hideStep)
-	}
-	if e.plan.Pooled {
-		e.addClose("") // or a Bind without a Parse of its own would run the last step again
+	if e.several || !e.ownsTransaction {
+		e.addUnnamedParse("", scoping) // a statement that reads would hold a snapshot for the whole transaction
+		e.addBind(Marker, "", nil, scoping)
 	}
 }
 
-// follow records the effect of running a statement.
-func (e *editor) follow(control sqltext.Control) {
-	switch control {
-	case sqltext.BeginControl:
-		e.open, e.implicit = true, false
-	case sqltext.EndControl:
-		e.open, e.scoped, e.implicit = false, false, false
-	}
-}
-
-func (e *editor) addSimpleQuery(m message, text []byte) {
-	if e.copying && e.scoped {
-		e.request = append(e.request, m...)
+// addQuery adds a simple query of pgx's.
+func (e *editor) addQuery(m message, text []byte) {
+	if !e.scopesTransactions() || e.Copying && e.scoped {
+		e.loseUnnamed()
+		e.pass(m)
 		return
 	}
-	control := e.noteParse(nil, text)
-	e.admit(control, false)
-	e.follow(control)
-	e.request, _ = (&pgproto3.Parse{Query: string(text)}).Encode(e.request)
-	e.request, _ = (&pgproto3.Bind{}).Encode(e.request)
-	e.request, _ = (&pgproto3.Describe{ObjectType: 'P'}).Encode(e.request)
-	e.request, _ = (&pgproto3.Execute{}).Encode(e.request)
-	e.awaited = append(e.awaited, hide, hide, hideIfNoData, show)
-	e.addSync()
+	e.beforeParse(text)
+	e.addUnnamedParse(string(text), answer{treatment: hide})
+	e.beforeBind(nil)
+	e.addBind("", "", nil, answer{treatment: hide})
+	e.add(describe, answer{treatment: hideIfNoData}, "P")
+	e.add(execute, answer{}, "", "\x00\x00\x00")
+	e.beforeSync()
+	e.add(syncKind, answer{})
 }
 
-func (e *editor) addSync() {
-	if e.implicit {
-		e.addStep(commitStep, hide) // its error, such as a deferred constraint's, is the statement's
+func (e *editor) beforeSync() {
+	if e.ownsTransaction {
+		e.addStep(Commit, answer{treatment: hide}) // its error, such as a deferred constraint's, is the statement's
+		e.open, e.scoped, e.ownsTransaction = false, false, false
 	}
-	e.request = append(e.request, syncMessage...)
-}
-
-// requestEnded takes the server's word on the transaction. If an error has skipped the
-// wire's COMMIT, it returns the ROLLBACK to send, whose end pgx sees in place of this one.
-func (e *editor) requestEnded(ready message) (reply []byte) {
-	idle := bytes.Equal(ready.body(), []byte{'I'})
-	if e.implicit && !idle {
-		e.implicit = false
-		e.awaited = append(e.awaited, hide)
-		return rollbackMessage
-	}
-	e.open, e.scoped, e.implicit = !idle, e.scoped && !idle, false
-	return nil
 }

@@ -1,4 +1,4 @@
-// Package pgwire sits between pgx and its socket. It does two things that pgx has no means for.
+// Package pgwire sits between pgx and its socket. It does three things that pgx has no means for.
 //
 // It lets a statement time out without costing the session. pgx can end a call early only
 // by giving up its connection. Instead, when the context ends, the wire hands pgx the two
@@ -6,8 +6,10 @@
 // statement and reads the server's real answer. The session is used again only after both
 // are done, so the cancel cannot hit a later statement. See recovery.go.
 //
-// And it sends the pool's own statements in the same write as pgx's, and hides their
+// It sends the pool's own statements in the same write as pgx's, and hides their
 // answers, so that setting a tenant's scope costs no round trip. See plan.go.
+//
+// And it keeps prepared statements for each scope. See statements.go.
 package pgwire
 
 import (
@@ -17,12 +19,11 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
-	"github.com/jackc/pgx/v5/pgproto3"
 )
 
 // grace is how long a message that is half sent may take once its context has ended.
@@ -31,21 +32,25 @@ const grace = 50 * time.Millisecond
 // A Wire serves one connection. Only the goroutine that is using that connection may call its
 // methods, unless they say otherwise. During a recovery, the recovery's goroutine owns in and editor.
 type Wire struct {
-	pg     *pgconn.PgConn
-	socket net.Conn
-	in     frameReader
-	out    io.Writer
-	life   context.Context
-	end    context.CancelFunc
+	pg        *pgconn.PgConn
+	socket    net.Conn
+	transport net.Conn // what is under TLS
+	in        frameReader
+	out       io.Writer
+	life      context.Context
+	end       context.CancelFunc
 
 	editor
 	record    *bytes.Buffer // or nil
 	forPgx    []byte        // what pgx reads before anything else
 	preparing string        // the statement that the last write named, if it began with a Parse
 
-	connected     atomic.Bool // so any later use of its config is for another connection
-	failed        atomic.Bool // pgx has been given an error of the socket's
-	cancelDialed  atomic.Bool // pgx has dialed for the cancel request that follows such an error
+	swallowing bool // see Swallow
+
+	writers       atomic.Int32 // how many writes the wire vouches for
+	connected     atomic.Bool  // the login is over
+	failed        atomic.Bool  // pgx has been given an error of the socket's
+	cancelDialed  atomic.Bool  // pgx has dialed for the cancel request that follows such an error
 	sparesSession atomic.Bool
 	severed       atomic.Bool
 	ended         atomic.Pointer[context.Context] // the context that pgx watches, once it has ended
@@ -56,54 +61,29 @@ type Wire struct {
 // A Borrower is told when it has left a result unread past the end of its context.
 type Borrower interface{ Abort(cause error) }
 
-// Attach makes config put the result between pgx and the socket of the next connection.
-// Call Connected once that is open. Anybody can get a copy of config from the connection,
-// and connections made from it then have nothing to do with the wire.
-func Attach(config *pgconn.Config) *Wire {
-	w := new(Wire)
+func newWire(transport net.Conn) *Wire {
+	w := &Wire{transport: transport}
 	w.life, w.end = context.WithCancel(context.Background())
-	buildFrontend, buildWatcher, dial := config.BuildFrontend, config.BuildContextWatcherHandler, config.DialFunc
-	var largest uint64
-	if limit := config.MaxProtocolMessageBodyLen; limit > 0 {
-		largest = uint64(limit) + headerSize
-	}
-	config.BuildFrontend = func(in io.Reader, out io.Writer) *pgproto3.Frontend {
-		if w.connected.Load() {
-			return buildFrontend(in, out)
-		}
-		w.in, w.out = frameReader{from: in, largest: largest}, out // once for each host that is tried
-		return buildFrontend((*reader)(w), (*writer)(w))
-	}
-	config.BuildContextWatcherHandler = func(pg *pgconn.PgConn) ctxwatch.Handler {
-		if w.connected.Load() {
-			return buildWatcher(pg)
-		}
-		w.pg, w.socket = pg, pg.Conn()
-		return (*watcher)(w)
-	}
-	config.DialFunc = func(ctx context.Context, network, address string) (net.Conn, error) {
-		isPgxCancel := w.connected.Load() && w.failed.Load() && ctx.Value(ownCancel{}) == nil && !w.cleanedUp()
-		if !isPgxCancel || w.cancelDialed.Swap(true) {
-			return dial(ctx, network, address)
-		}
-		// On a dead link this request would otherwise outlast Close by 15 s.
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		defer context.AfterFunc(w.life, cancel)()
-		conn, err := dial(ctx, network, address)
-		if err == nil {
-			context.AfterFunc(w.life, func() { _ = conn.Close() })
-		}
-		return conn, err
-	}
+	w.init()
 	return w
 }
 
-// ownCancel is the context key that marks the wire's own cancel requests.
-type ownCancel struct{}
+// Run runs steps in one round trip, apart from the plan, and returns the rows of those that are Reading.
+func (w *Wire) Run(ctx context.Context, steps ...Step) ([][][]byte, error) {
+	plan := w.plan
+	defer func() { w.plan, w.rows = plan, nil }()
+	w.plan = Plan{Prelude: steps}
+	w.SpareSession(false)
+	err := w.pg.Ping(ctx)
+	return w.rows, err
+}
 
-// Connected says that the connection is open.
-func (w *Wire) Connected() { w.connected.Store(true) }
+// Swallow calls send, in which pgx sends one simple query. The wire says that it has run, and sends nothing.
+func (w *Wire) Swallow(send func() error) error {
+	w.swallowing = true
+	defer func() { w.swallowing = false }()
+	return send()
+}
 
 // SpareSession says whether the session is kept when a context ends. It must be off
 // unless every error goes through Explain, and Recover precedes every call.
@@ -116,7 +96,7 @@ func (w *Wire) SetBorrower(b *Borrower) { w.borrower.Store(b) }
 func (w *Wire) Record(b *bytes.Buffer) { w.record = b }
 
 // HasUnread reports whether the server has sent something that pgx has not seen. It does not wait.
-func (w *Wire) HasUnread() bool { return w.HasBuffered() || readable(w.socket) }
+func (w *Wire) HasUnread() bool { return w.HasBuffered() || readable(w.transport) }
 
 // HasBuffered is HasUnread for what has been taken from the socket already.
 func (w *Wire) HasBuffered() bool {
@@ -130,6 +110,9 @@ func (w *Wire) Interrupt() {
 		_ = w.socket.SetDeadline(time.Now())
 	}
 }
+
+// Interrupted reports whether the wire fails all calls.
+func (w *Wire) Interrupted() bool { return w.severed.Load() }
 
 type watcher Wire
 
@@ -171,7 +154,7 @@ func (w *Wire) noteFailure(err error) error {
 type writer Wire
 
 // Write gets one whole request of pgx's at a time.
-func (wr *writer) Write(request []byte) (int, error) {
+func (wr *writer) Write(request []byte) (n int, err error) {
 	w := (*Wire)(wr)
 	sent := request
 	switch {
@@ -182,21 +165,48 @@ func (wr *writer) Write(request []byte) (int, error) {
 		return 0, w.noteFailure(errRecovering)
 	case request[0] == copyData, request[0] == copyDone, request[0] == copyFail: // sent while another goroutine reads
 	case w.connected.Load():
-		w.failed.Store(false) // pgx has got over it, as after a wait for a notification
-		w.preparing = ""
-		if request[0] == parse && len(request) > headerSize {
-			name, _, _ := bytes.Cut(request[headerSize:], []byte{0})
-			w.preparing = string(name)
+		if sent, err = w.take(request); sent == nil && err == nil {
+			return len(request), nil
 		}
-		if w.record != nil {
-			w.record.Write(request)
-		}
-		sent = w.edit(request)
 	}
-	if n, err := w.out.Write(sent); err != nil {
+	if err == nil {
+		n, err = w.write(sent)
+	}
+	if err != nil {
 		return min(n, len(request)), w.noteFailure(err) // pgx takes 0 to mean that nothing was sent
 	}
 	return len(request), nil
+}
+
+// take returns what to send for a request, or nil if the wire has answered it.
+func (w *Wire) take(request []byte) ([]byte, error) {
+	w.failed.Store(false) // pgx has got over it, as after a wait for a notification
+	w.preparing = ""
+	if w.record != nil {
+		w.record.Write(request)
+	}
+	answer := w.answerAlone(request)
+	if w.swallowing {
+		answer = append(w.made[:0], emptyQuery, 0, 0, 0, 4, readyForQuery, 0, 0, 0, 5, w.status)
+	}
+	switch {
+	case answer != nil && len(w.forPgx) == 0:
+		w.forPgx, w.made = answer, answer
+		return nil, nil
+	case answer != nil:
+		w.forPgx = slices.Concat(w.forPgx, answer)
+		return nil, nil
+	case request[0] == parse && len(request) > headerSize:
+		name, _, _ := message(request).twoStrings()
+		w.preparing = string(name)
+	}
+	return w.edit(request)
+}
+
+func (w *Wire) write(p []byte) (int, error) {
+	w.writers.Add(1)
+	defer w.writers.Add(-1)
+	return w.out.Write(p)
 }
 
 type reader Wire
@@ -240,7 +250,7 @@ func (w *Wire) receive() ([]byte, error) {
 	m, err := w.in.next()
 	switch {
 	case err == nil:
-		return w.pass(m)
+		return w.relay(m)
 	case isTimeout(err) && w.sparesSession.Load() && w.ended.Load() != nil:
 		w.startRecovery()
 		return cancelled, nil
@@ -248,30 +258,24 @@ func (w *Wire) receive() ([]byte, error) {
 	return nil, err
 }
 
-// pass returns m, or nil if it is hidden, and sends what the editor has to say to it.
-func (w *Wire) pass(m message) (visible message, err error) {
-	show, reply := w.filter(m)
-	if reply != nil {
-		_ = w.socket.SetWriteDeadline(time.Time{}) // a few bytes to a server that waits for them
-		_, err = w.out.Write(reply)
+// relay returns what pgx is to see of m, and sends what the editor has to say to it.
+func (w *Wire) relay(m message) (visible message, err error) {
+	visible, reply := w.filter(m)
+	if reply == nil {
+		return visible, nil
 	}
-	if show {
-		visible = m
+	_ = w.socket.SetWriteDeadline(time.Time{})
+	if len(reply) <= bufferSize {
+		_, err = w.write(reply)
+		return visible, err
 	}
-	return visible, err
-}
-
-// SendPrelude sends what must precede the next request, for one that pgx will write
-// to the socket itself. It is not for a plan with a Scope.
-func (w *Wire) SendPrelude() error {
-	if len(w.plan.Prelude) == 0 {
-		return nil
-	}
-	_, err := w.out.Write(w.edit(nil))
-	if err != nil {
-		w.Interrupt()
-	}
-	return err
+	// The server may answer the start of a long request before it takes the rest.
+	go func(reply []byte) {
+		if _, err := w.write(reply); err != nil {
+			w.Interrupt()
+		}
+	}(slices.Clone(reply))
+	return visible, nil
 }
 
 func isTimeout(err error) bool {

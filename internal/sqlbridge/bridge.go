@@ -62,6 +62,7 @@ func (b *Bridge[K]) DBFunc(keyOf func(context.Context) (K, error)) *sql.DB {
 
 func (*Bridge[K]) openView(c connector[K]) *sql.DB {
 	front := sql.OpenDB(c)
+	c.settings.front = front
 	front.SetMaxIdleConns(idleHandles) // a new handle prepares its statements anew
 	return front
 }

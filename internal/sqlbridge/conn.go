@@ -19,6 +19,7 @@ type Options struct {
 	DiscardOnError     bool
 	ResetTimeout       time.Duration // bounds the driver's ResetSession
 	ErrResetTimeout    error         // is wrapped when it runs out
+	Loans              *lend.Loans   // that the connection's dial was given, or nil
 }
 
 // A Conn owns a driver's connection and its prepared statements. Any goroutine may call Close
@@ -37,15 +38,14 @@ type Conn struct {
 	mu        sync.Mutex
 	callEnded chan struct{} // wakes Close when a call has released mu
 
-	used            bool // it has had a loan or a switch
-	statements      cache
-	rows            list.List[rows]
-	txs             list.List[tx] // a sql.Conn may begin a second one
-	unknownSettings settingSet    // the constraint settings that its server does not have
-	verdict         lend.Verdict  // on the present loan
-	cleaned         chan struct{} // if not nil, closed when Clean has run
-	cancelled       bool          // its latest error came with the end of its context
-	unwrapped       chan struct{} // if not nil, closed when raw is surely out of use
+	used       bool // it has had a loan or a switch
+	statements cache
+	rows       list.List[rows]
+	txs        list.List[tx] // a sql.Conn may begin a second one
+	verdict    lend.Verdict  // on the present loan
+	cleaned    chan struct{} // if not nil, closed when Clean has run
+	cancelled  bool          // its latest error came with the end of its context
+	unwrapped  chan struct{} // if not nil, closed when raw is surely out of use
 }
 
 // Owning returns conn, whose Close closes owned too. NewConn takes the two apart

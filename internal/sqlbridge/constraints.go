@@ -2,6 +2,7 @@ package sqlbridge
 
 import (
 	"context"
+	"database/sql"
 	"database/sql/driver"
 	"errors"
 	"fmt"
@@ -34,10 +35,7 @@ var constraintSettings = [...]constraintSetting{
 	{"session_replication_role", "SHOW ", "SET "}, // PostgreSQL
 }
 
-type (
-	settingValues [len(constraintSettings)]string // "" where there is none
-	settingSet    [len(constraintSettings)]bool
-)
+type settingValues [len(constraintSettings)]string // "" where there is none
 
 // restoreTimeout bounds the statements that follow a loan.
 const restoreTimeout = 2 * time.Second
@@ -45,6 +43,7 @@ const restoreTimeout = 2 * time.Second
 // viewSettings holds, for each tenant of a view, the settings that its calls have left
 // different from their connection's own. Any goroutine may use it.
 type viewSettings[K comparable] struct {
+	front   *sql.DB      // the view itself
 	tenants atomic.Int64 // len(values), so that most calls need no lock
 	mu      sync.Mutex
 	values  map[viewTenant[K]]settingValues
@@ -78,7 +77,7 @@ type loanSettings struct {
 	record func(which int, value string)
 }
 
-// apply gives s the values that the view has for tenant.
+// apply gives the connection of l the values that the view has for tenant.
 func (v *viewSettings[K]) apply(ctx context.Context, l *loan, tenant viewTenant[K]) error {
 	if v.tenants.Load() == 0 {
 		return nil
@@ -115,18 +114,21 @@ func (v *viewSettings[K]) followMentioned(ctx context.Context, l *loan, tenant v
 func (v *viewSettings[K]) follow(ctx context.Context, l *loan, tenant viewTenant[K], which int, value string) error {
 	return l.call(func() error {
 		c := l.Conn
-		if c.unknownSettings[which] || l.settings != nil && l.settings.own[which] != "" {
+		if l.settings != nil && l.settings.own[which] != "" {
 			return nil
 		}
 		ctx, b := c.bind(ctx)
 		defer b.release()
 		own, err := l.readSetting(ctx, which)
 		if err != nil && value == "" && ctx.Err() == nil && !errors.Is(err, driver.ErrBadConn) {
-			c.unknownSettings[which] = true // the name belongs to another kind of server
-			return nil
+			return nil // the name belongs to another kind of server, or the statement is about to fail too
 		}
 		if err != nil {
 			return err
+		}
+		if c.traits.ForgetsSettings {
+			return fmt.Errorf("connectionpool: behind a pooler, %s would not last until the next call: "+
+				"set it inside a transaction, or use WithDB on the server itself", constraintSettings[which].name)
 		}
 		if l.settings == nil {
 			l.settings = &loanSettings{record: func(which int, value string) { v.set(tenant, which, value) }}

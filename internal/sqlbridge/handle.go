@@ -54,9 +54,18 @@ type connector[K comparable] struct {
 
 func (c connector[K]) isView() bool { return c.settings != nil }
 
+// keepHandles takes away any lifetime that a view's user has set. database/sql replaces an expired handle in the
+// background, and does not tell the new one whose it is. Handles hold no connection, so they need not expire.
+func (c connector[K]) keepHandles() {
+	if c.isView() {
+		c.settings.front.SetConnMaxLifetime(0)
+	}
+}
+
 // Connect borrows nothing: database/sql may call it with no caller behind it,
 // and keep the result idle.
 func (c connector[K]) Connect(ctx context.Context) (driver.Conn, error) {
+	c.keepHandles()
 	// Under SetMaxOpenConns, database/sql may connect in the background. Its context is then no caller's.
 	if c.isView() && calledBy("(*DB).openNewConnection") {
 		return &handle[K]{connector: c}, nil
@@ -133,6 +142,7 @@ func (h *handle[K]) keepsLoan() bool { return h.migration != nil }
 // IsValid ends the loan. database/sql calls it after every use of a connection.
 func (h *handle[K]) IsValid() bool {
 	h.takenWith = nil
+	h.keepHandles()
 	if h.loan == nil {
 		return true
 	}

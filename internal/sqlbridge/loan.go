@@ -19,6 +19,7 @@ type Lease struct {
 	Lender lend.Lender
 	Ticket uint64
 	Scope  lend.CallScope // or nil
+	Epoch  uint64         // as in [lend.Loan]
 }
 
 // cleaningWait is how long a borrower waits for its session to be cleaned, so that the locks that
@@ -107,7 +108,8 @@ func (l *loan) end() {
 // should wait for a cleaning, it returns a channel that is closed after that.
 func (l *loan) giveBackChecked() (cleaned <-chan struct{}) {
 	verdict := lend.Unfit
-	defer func() { l.giveBack(verdict, nil) }()
+	var why error
+	defer func() { l.giveBack(verdict, why) }()
 	_ = l.callLocked(func() error {
 		c := l.Conn
 		if l.mustClose.Load() {
@@ -115,7 +117,7 @@ func (l *loan) giveBackChecked() (cleaned <-chan struct{}) {
 		}
 		c.unwrapped = nil
 		l.restoreSettings()
-		verdict = c.endLoan()
+		verdict, why = c.endLoan()
 		cleaned = c.cleaned
 		return nil
 	})

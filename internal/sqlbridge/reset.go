@@ -16,9 +16,7 @@ func (l *loan) makeReady(ctx context.Context) (err error) {
 	c := l.Conn
 	needsPreparing := false
 	err = l.call(func() error {
-		if c.traits.StartLoan != nil {
-			c.traits.StartLoan(l.Scope)
-		}
+		c.opts.Loans.Begin(l.Scope, l.Epoch)
 		if c.traits.Keeper == nil {
 			return nil
 		}
@@ -67,7 +65,7 @@ func (l *loan) checkReusable() bool {
 	return !l.mustClose.Load() && l.call(func() error {
 		c := l.Conn
 		if keeper := c.traits.Keeper; keeper != nil {
-			if condition := keeper.EndLoan(); condition == Lost || condition == Recovering {
+			if v, _ := keeper.EndLoan(); v == lend.Dead || v == lend.Recovering {
 				return driver.ErrBadConn
 			}
 		}

@@ -28,8 +28,8 @@ type Traits struct {
 	StatementLimit int
 	// Place says which of the server's limits the connection counts against.
 	Place lend.Place
-	// StartLoan is called before anything else in each loan.
-	StartLoan func(lend.CallScope)
+	// ForgetsSettings says that a session's settings end with the transaction that has made them.
+	ForgetsSettings bool
 	// Refusal is as for [lend.SQLConn].
 	Refusal error
 	// Switch is as for [lend.SQLConn].
@@ -59,20 +59,9 @@ type Keeper interface {
 	// CheckTx asks the server whether the statements so far have left work that a rollback would undo.
 	CheckTx(ctx context.Context) bool
 
-	// EndLoan says how the last borrower has left the session, without asking the server.
-	EndLoan() Condition
+	// EndLoan says how the last borrower has left the session, without asking the server. The verdict
+	// is Dead if the session is closed, and never Doubtful. why is nil unless it is Unfit.
+	EndLoan() (v lend.Verdict, why error)
 	// Clean does what NeedsCleaning and Recovering call for. After an error the session is closed.
 	Clean(ctx context.Context) error
 }
-
-// A Condition is how a borrower has left a session.
-type Condition uint8
-
-// The conditions.
-const (
-	Ready         Condition = iota
-	NeedsCleaning           // it must be cleaned, and the borrower waits for that
-	Recovering              // it must be cleaned, but the borrower is out of time and does not wait
-	Unfit                   // it must be replaced
-	Lost                    // it is closed
-)

@@ -39,12 +39,13 @@ func (c *Conn) verdictIfLost() lend.Verdict {
 }
 
 // endLoan puts the loan's statements back, asks the driver how it stands, and returns the final verdict.
-func (c *Conn) endLoan() lend.Verdict {
+// why is nil unless a keeper has said why the connection is unfit.
+func (c *Conn) endLoan() (v lend.Verdict, why error) {
 	if c.rows.Len() > 0 || c.txs.Len() > 0 {
 		c.worsenVerdict(lend.Unfit)
 	}
 	if c.verdict >= lend.Unfit {
-		return c.verdict
+		return c.verdict, nil
 	}
 	c.statements.putAll()
 	_ = c.closeDropped() // which has recorded its error in the verdict
@@ -52,24 +53,23 @@ func (c *Conn) endLoan() lend.Verdict {
 	defer func() { c.cancelled = false }()
 	verdict := c.verdict
 	c.used, c.verdict = true, lend.Sound
-	if keeper := c.traits.Keeper; keeper != nil {
-		switch keeper.EndLoan() {
-		case Ready:
-			return lend.Sound
-		case NeedsCleaning:
-			if !c.cancelled {
-				c.cleaned = make(chan struct{})
-			}
-			return lend.NeedsCleaning
-		case Recovering:
-			return lend.NeedsCleaning
-		case Lost:
-			if verdict == lend.Doubtful {
-				return c.verdictIfLost()
-			}
-		}
-		return lend.Unfit
+	if c.traits.Keeper == nil {
+		return c.askDriver(verdict), nil
 	}
+	v, why = c.traits.Keeper.EndLoan()
+	switch {
+	case v == lend.NeedsCleaning && !c.cancelled:
+		c.cleaned = make(chan struct{})
+	case v == lend.Dead && verdict == lend.Doubtful:
+		v = c.verdictIfLost()
+	case v == lend.Dead: // no call has failed, so its borrower has closed it
+		v = lend.Unfit
+	}
+	return v, why
+}
+
+// askDriver returns the final verdict on a connection that has no keeper, given that of the loan's errors.
+func (c *Conn) askDriver(verdict lend.Verdict) lend.Verdict {
 	switch raw := c.raw.(type) {
 	case driver.Validator:
 		if raw.IsValid() {

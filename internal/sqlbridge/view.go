@@ -32,6 +32,8 @@ func (h *handle[K]) findTenant(ctx context.Context) (_ context.Context, err erro
 	owner := ctx
 	if h.takenWith != nil {
 		owner = h.takenWith
+	} else if h.keyOf != nil && !notOnConn() {
+		return nil, errOwnerUnknown
 	}
 	if h.keyOf == nil {
 		h.tenant.key = *h.key
@@ -73,6 +75,9 @@ func (h *handle[K]) checkTenant(ctx context.Context) error {
 	}
 	return nil
 }
+
+var errOwnerUnknown = errors.New("connectionpool: database/sql has not said whose this Conn is, since it had to wait under SetMaxOpenConns: " +
+	"take another, and leave the limit to the pool")
 
 var errOtherTenant = errors.New("connectionpool: the call names another tenant or target than that of its Tx or Conn")
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -32,8 +33,13 @@ func (pg *Postgres) StartPgBouncer(auth connectionpool.Auth, settings ...string)
 		}
 		return conn.Close()
 	}
+	database := fmt.Sprintf("* = host=127.0.0.1 port=%d", pg.Port)
+	if i := slices.IndexFunc(settings, func(s string) bool { return strings.HasPrefix(s, "connect_query=") }); i >= 0 {
+		database += " " + settings[i] // it is a setting of the database's
+		settings = slices.Concat(settings[:i], settings[i+1:])
+	}
 	config := strings.Join(append([]string{
-		"[databases]", fmt.Sprintf("* = host=127.0.0.1 port=%d", pg.Port),
+		"[databases]", database,
 		"[pgbouncer]", "listen_addr=127.0.0.1", fmt.Sprintf("listen_port=%d", s.Port), "unix_socket_dir=",
 		"pool_mode=transaction", "auth_type=scram-sha-256", "auth_file=users.txt",
 		"log_connections=0", "log_disconnections=0",

@@ -1,4 +1,4 @@
-package pgwire
+package pgxcompat
 
 import (
 	"cmp"
@@ -11,9 +11,9 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
-// errTimeout is pgx's error for a deadline, which [pgconn.Timeout] knows. Its type
-// is private, so it is had by letting pgx time out on a pipe.
-var errTimeout = func() error {
+// ErrTimeout is pgx's error for a deadline, which [pgconn.Timeout] knows. Its type
+// is private, so it is had by letting pgx time out on a pipe. If that fails, it is the context's error.
+var ErrTimeout = func() error {
 	near, far := net.Pipe()
 	defer near.Close()
 	defer far.Close()

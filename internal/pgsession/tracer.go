@@ -1,4 +1,4 @@
-package postgres
+package pgsession
 
 import (
 	"context"
@@ -12,7 +12,7 @@ import (
 // A tracer gives the user's tracer the context's error, where the wire has told pgx of a failed statement.
 type tracer struct {
 	*multitracer.Tracer
-	wire *pgwire.Wire
+	wire *pgwire.Attachment
 }
 
 func (t tracer) TraceQueryEnd(ctx context.Context, conn *pgx.Conn, data pgx.TraceQueryEndData) {

@@ -1,0 +1,72 @@
+package pgconfig
+
+import (
+	"errors"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/lend"
+)
+
+// Classify gives the error of a dial to place the meaning that callers can match.
+func Classify(err error, place lend.Place) error {
+	const noSuchDatabase, noPrivilege, protocolViolation = "3D000", "42501", "08P01"
+	if connectErr, ok := errors.AsType[*pgconn.ConnectError](err); ok {
+		connectErr.Config.Password = "" // it is this dial's copy
+	}
+	if limit, met := limitMet(err, place); met {
+		return dialkit.ServerFull(limit, err)
+	}
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	switch {
+	case !ok && dialkit.IsUnreachable(err), ok && isUnavailable(pgErr):
+		return lend.Mark(err, lend.ErrUnavailable)
+	case !ok:
+	// PgBouncer has one code for all of its errors.
+	case pgErr.Code == noSuchDatabase, pgErr.Code == protocolViolation && missingDatabase.MatchString(pgErr.Message):
+		return dialkit.UnknownTenant(err)
+	case pgErr.Code == protocolViolation && refusedLogin.MatchString(pgErr.Message), pgErr.Code == noPrivilege, strings.HasPrefix(pgErr.Code, "28"):
+		return lend.Mark(err, lend.ErrLoginRefused)
+	case pgErr.Code == protocolViolation && serverIsDown.MatchString(pgErr.Message):
+		return lend.Mark(err, lend.ErrUnavailable)
+	case pgErr.Code == protocolViolation && strings.HasPrefix(pgErr.Message, "unsupported startup parameter"):
+		return lend.Mark(err, ErrPooler)
+	}
+	return err
+}
+
+// isUnavailable reports whether the server is stopping, has crashed, is starting, or lets nobody into the database.
+func isUnavailable(err *pgconn.PgError) bool {
+	return slices.Contains([]string{"57P01", "57P02", "57P03", "55000"}, err.Code)
+}
+
+var (
+	missingDatabase = regexp.MustCompile(`^no such database|database ".*" does not exist`)
+	refusedLogin    = regexp.MustCompile(`authentication failed|^no such user|^login rejected`)
+	serverIsDown    = regexp.MustCompile(`cannot connect to server|^server login has been failing|^server conn crashed|_timeout|shutting down`)
+)
+
+// limitMet returns the limit that a dial to place has met, if err reports one.
+func limitMet(err error, place lend.Place) (limit lend.Place, met bool) {
+	const tooManyConnections, protocolViolation = "53300", "08P01"
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	// PgBouncer has one code for all of its errors.
+	bouncer := ok && pgErr.Code == protocolViolation &&
+		(strings.HasPrefix(pgErr.Message, "no more connections allowed") || strings.HasPrefix(pgErr.Message, "client connections exceeded"))
+	if !bouncer && (!ok || pgErr.Code != tooManyConnections) {
+		return limit, false
+	}
+	// The server's message may be translated, but not the name of the function that gave it.
+	limit.Server = place.Server
+	switch {
+	case pgErr.Routine == "InitializeSessionUserId", bouncer && strings.Contains(pgErr.Message, "max_user"):
+		limit.User = place.User
+	case pgErr.Routine == "CheckMyDatabase", bouncer && strings.Contains(pgErr.Message, "max_db"):
+		limit.Database = place.Database
+	}
+	return limit, true
+}

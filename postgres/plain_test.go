@@ -233,6 +233,11 @@ func TestAPoolersOwnSettingsStay(t *testing.T) {
 	s.perTransaction(lax+" options='-c default_transaction_read_only=on'", 1)
 	assert.Equal(t, "25006", sqlState(s.as("a").Try(t.Context(), "DELETE FROM t")))
 	openAt(t, lax, s.owner.Details, 1).Do("DELETE FROM a.t")
+	for _, route := range []string{"Exec", "Tx"} {
+		require.NoError(t, routes[route](t.Context(), s.as("a"), "SET work_mem = '9MB'"))
+		s.as("a").Redial()
+		assert.Equal(t, "4MB", s.as("rows").Text("SHOW work_mem"), route)
+	}
 }
 
 func TestATransactionsScopeIsTextBehindAPooler(t *testing.T) {
@@ -270,10 +275,13 @@ func TestOneBorrowerCannotFailTheNext(t *testing.T) {
 			"SET client_encoding = 'LATIN1'", "SET standard_conforming_strings = off", "DEALLOCATE ALL", "DO 'BEGIN EXECUTE ''DEALLOCATE ALL''; END'",
 		} {
 			for _, next := range []string{"a", "b"} {
-				require.NoError(t, routes["Tx"](t.Context(), s.as("a"), harm))
-				assert.Equal(t, next+"é", s.as(next).Text("SELECT owner || $1 FROM t", "é"), harm)
-				_, err := native(s.as(next)).Exec(t.Context(), "SELECT $1::text", pgx.QueryExecModeSimpleProtocol, "é")
-				require.NoError(t, err, harm)
+				for _, mode := range []pgx.QueryExecMode{pgx.QueryExecModeSimpleProtocol, pgx.QueryExecModeCacheStatement} {
+					var got string
+					s.as("a").Text(whose)
+					require.NoError(t, routes["Tx"](t.Context(), s.as("a"), harm))
+					require.NoError(t, native(s.as(next)).QueryRow(t.Context(), "SELECT owner || $1 FROM t", mode, "é").Scan(&got), harm)
+					assert.Equal(t, next+"é", got, harm)
+				}
 			}
 		}
 	})

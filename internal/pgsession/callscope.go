@@ -122,7 +122,7 @@ func (c *callScope) runHook(ctx context.Context) error {
 	if sent, err = s.appendCalledRoutines(ctx, sent); err != nil {
 		return err
 	}
-	if c.base, err = s.readSettings(ctx, sent); err != nil {
+	if c.base, err = s.readSettings(ctx, sent, false); err != nil {
 		return err
 	}
 	if now := s.pg.ParameterStatus("session_authorization"); now != login {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/connectionpool/connectionpool"
@@ -112,14 +113,14 @@ const settingsSQL = `WITH known AS MATERIALIZED (SELECT pg_catalog.lower(name) A
 	SELECT name, pg_catalog.current_setting(name, true) FROM (
 		SELECT name FROM known WHERE source = 'session' AND name NOT IN ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')
 		UNION (SELECT pg_catalog.unnest(pg_catalog.string_to_array(pg_catalog.lower($1), ' ')) EXCEPT SELECT name FROM known)
-		UNION VALUES ('role'), ('search_path')
+		UNION VALUES ('role') UNION SELECT 'search_path' WHERE $2
 	) names ORDER BY name`
 
-// readSettings returns the role, the path and the settings that the session has. It asks
-// about the custom settings that text mentions.
-func (s *Session) readSettings(ctx context.Context, text []byte) (*base, error) {
+// readSettings returns the role, the path and the settings that have been set in the session. It asks about
+// the custom settings that text mentions. anyPath has it return the path even if that is the default.
+func (s *Session) readSettings(ctx context.Context, text []byte, anyPath bool) (*base, error) {
 	names := dottedName.FindAllString(strings.ReplaceAll(string(text), `"`, ""), -1)
-	rows, err := s.ask(ctx, settingsSQL, strings.Join(names, " "))
+	rows, err := s.ask(ctx, settingsSQL, strings.Join(names, " "), strconv.FormatBool(anyPath))
 	found := new(base)
 	for _, row := range rows {
 		switch name, value := string(row[0]), string(row[1]); {

@@ -108,7 +108,7 @@ func (o *ownScope) afterHook(ctx context.Context, sent []byte) error {
 	for _, setting := range o.own.settings {
 		sent = fmt.Append(sent, " ", setting.name)
 	}
-	left, err := s.readSettings(ctx, sent)
+	left, err := s.readSettings(ctx, sent, true)
 	// If the hook has chosen the role, that may lack the right to make the settings that the hook made before.
 	if o.hooks = left; err == nil && left.role == o.own.role {
 		left.maker = left.role

@@ -24,6 +24,7 @@ type txScope struct {
 	prelude []pgwire.Step
 	locals  func() []pgwire.Step
 	pairs   []string
+	bare    bool // the pooler sets nothing, so only the mark must follow DISCARD ALL, and it goes with the scope
 }
 
 var errRawConn = errors.New("postgres: behind a pooler, pgx's own connection could run statements outside a transaction's scope: " +
@@ -37,7 +38,7 @@ func (t *txScope) addTraits(traits *sqlbridge.Traits) {
 }
 
 func (t *txScope) setUp(ctx context.Context) error {
-	t.locals = func() []pgwire.Step { return localSteps(t.pairs) }
+	t.locals = t.localSteps
 	poolers, err := t.readPoolersSettings(ctx)
 	if err != nil {
 		return err
@@ -49,6 +50,9 @@ func (t *txScope) setUp(ctx context.Context) error {
 		if err := t.runHookInTransaction(ctx, restore); err != nil {
 			return err
 		}
+	}
+	if t.bare = slices.Equal(poolers.settings, []setting{{poolersMark, bareMark}}); t.bare {
+		t.prelude = t.prelude[:1]
 	}
 	if t.base == nil {
 		t.base = new(base)
@@ -69,13 +73,16 @@ func (t *txScope) setUp(ctx context.Context) error {
 // poolersMark is a setting in which each session keeps the settings that it had when the pool first saw it.
 const poolersMark = "connectionpool.pooler"
 
+// bareMark is its value where there were none.
+const bareMark = "000000"
+
 // followed are the settings that PgBouncer gives a session for each client.
 var followed = []string{"application_name", "client_encoding", "datestyle", "standard_conforming_strings", "timezone"}
 
 // readPoolersSettings returns what the pooler sets in its sessions, as by a connect_query. DISCARD ALL undoes that, for its
 // other clients too, so it is set again each time. A borrower may have left more, and the mark tells the two apart.
 func (t *txScope) readPoolersSettings(ctx context.Context) (*base, error) {
-	b, err := t.s.readSettings(ctx, []byte(poolersMark))
+	b, err := t.s.readSettings(ctx, []byte(poolersMark), false)
 	if err != nil {
 		return nil, err
 	}
@@ -137,8 +144,20 @@ func (t *txScope) begin(ctx context.Context, loan lend.Loan) error {
 	if !slices.Contains([]string{"off", "false", "no", "0", "f", "n"}, readOnly) {
 		t.pairs = append(t.pairs, "transaction_read_only", readOnly)
 	}
-	t.s.wire.SetPlan(pgwire.Plan{Prelude: t.prelude, Scope: setStep(t.pairs, t.call.firstSchema, true), Locals: t.locals})
+	scope := setStep(t.pairs, t.call.firstSchema, true)
+	if t.bare {
+		scope.SQL += ", pg_catalog.set_config('" + poolersMark + "', '" + bareMark + "', false)"
+	}
+	t.s.wire.SetPlan(pgwire.Plan{Prelude: t.prelude, Scope: scope, Locals: t.locals})
 	return nil
+}
+
+func (t *txScope) localSteps() []pgwire.Step {
+	steps := localSteps(t.pairs)
+	if t.bare {
+		steps = append(steps, pgwire.Step{SQL: "SET " + poolersMark + " TO '" + bareMark + "'", Kind: pgwire.Scoping})
+	}
+	return steps
 }
 
 func checkDefaults(settings []setting) error {

@@ -17,11 +17,11 @@ import (
 )
 
 func (s *servers) measureMemory() (string, error) {
-	const oneOffs, waiters, waitingTenants, handleTenants, schemas = 1_000_000, 50_000, 10_000, 100_000, 5000
+	const oneOffs, waiters, waitingTenants, handleTenants, schemas = 1_000_000, 50_000, 10_000, 100_000, 10_000
 	tenth, all, heapErr := heapGrowth(oneOffs)
 	goroutines, waitErr := addedGoroutines(waiters, waitingTenants)
 	handleTenth, handleAll, handleGoroutines, handleErr := handleGrowth(handleTenants)
-	ours, plain, backendErr := s.backendMemory(schemas)
+	perCall, perSession, plain, backendErr := s.backendMemory(schemas)
 	return fmt.Sprintf(`
 ### Memory
 
@@ -33,11 +33,12 @@ func (s *servers) measureMemory() (string, error) {
 | Growth of the live heap after %d tenants have run a prepared statement of one DBFunc | %d KiB |
 | The same after %d | %d KiB |
 | Goroutines that those add | %d |
-| Largest backend while one caller visits %d schemas: WithScope | %d MiB |
+| Largest backend while one caller visits %d schemas, each with a text of its own: WithTransactionScope | %d MiB |
+| The same: WithScope | %d MiB |
 | The same: sql.DB, SET and then the query | %d MiB |
 `, oneOffs/10, tenth>>10, oneOffs, all>>10, waiters, waitingTenants, goroutines,
 		handleTenants/10, handleTenth>>10, handleTenants, handleAll>>10, handleGoroutines,
-		schemas, ours>>20, plain>>20), errors.Join(heapErr, waitErr, handleErr, backendErr)
+		schemas, perCall>>20, perSession>>20, plain>>20), errors.Join(heapErr, waitErr, handleErr, backendErr)
 }
 
 // heapGrowth measures after a tenth of n tenants, and after all.
@@ -108,34 +109,42 @@ func addedGoroutines(waiters, tenants int) (int, error) {
 }
 
 // backendMemory returns the most that the server says a session has allocated.
-func (s *servers) backendMemory(schemas int) (ours, plain int64, err error) {
-	const query = "SELECT CASE WHEN $1 THEN (SELECT sum(total_bytes) FROM pg_backend_memory_contexts) ELSE 0 END FROM items WHERE id = 1"
+func (s *servers) backendMemory(schemas int) (perCall, perSession, plain int64, err error) {
 	pg, err := s.shared(schemas)
 	if err != nil {
-		return 0, 0, err
+		return 0, 0, 0, err
 	}
 	if _, err := pg.Admin.Exec("GRANT pg_read_all_stats TO " + login.User); err != nil {
-		return 0, 0, err
+		return 0, 0, 0, err
 	}
-	pool, err := newPostgresPool(pg.ConnString(), sharedCap, postgres.WithScope(bySchema.scope))
-	if err != nil {
-		return 0, 0, err
+	visit := func(run func(schema, query string, look bool) *sql.Row) (most int64) {
+		for i := 0; i < schemas && err == nil; i++ {
+			var size int64
+			query := fmt.Sprint("SELECT CASE WHEN $1 THEN (SELECT sum(total_bytes) FROM pg_backend_memory_contexts) ELSE 0 END FROM items WHERE id = 1 -- ", i)
+			err = run(tenants[i].Database, query, i%50 == 49).Scan(&size)
+			most = max(most, size)
+		}
+		return most
 	}
-	defer pool.Close()
-	db, err := sql.Open("pgx", testdb.PostgresDSN(pg.ConnString(), sharedDB))
-	if err != nil {
-		return 0, 0, err
+	var sizes []int64
+	for _, scope := range []postgres.Option{bySchema.perTransaction(), postgres.WithScope(bySchema.scope)} {
+		pool, openErr := newPostgresPool(pg.ConnString(), sharedCap, scope)
+		if openErr != nil {
+			return 0, 0, 0, openErr
+		}
+		sizes = append(sizes, visit(func(schema, query string, look bool) *sql.Row {
+			return pool.QueryRow(context.Background(), login, schema, query, look)
+		}))
+		_ = pool.Close()
+	}
+	db, openErr := sql.Open("pgx", testdb.PostgresDSN(pg.ConnString(), sharedDB))
+	if openErr != nil {
+		return 0, 0, 0, openErr
 	}
 	defer db.Close()
-	for i, d := range tenants[:schemas] {
-		var a, b int64
-		look := i%50 == 49
-		_, err := db.Exec("SELECT set_config('search_path', $1, false)", d.Database) // a lone caller has one session
-		err = errors.Join(err, db.QueryRow(query, look).Scan(&b), pool.QueryRow(context.Background(), login, d.Database, query, look).Scan(&a))
-		if err != nil {
-			return 0, 0, err
-		}
-		ours, plain = max(ours, a), max(plain, b)
-	}
-	return ours, plain, nil
+	plain = visit(func(schema, query string, look bool) *sql.Row {
+		_, _ = db.Exec("SELECT set_config('search_path', $1, false)", schema) // a lone caller has one session
+		return db.QueryRow(query, look)
+	})
+	return sizes[0], sizes[1], plain, err
 }

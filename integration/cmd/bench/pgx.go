@@ -42,8 +42,8 @@ func (s *servers) native(limit int, r request) contender {
 	return s.onPostgres(nativePool, func(pg endpoint) (*client, error) { return nativeClient(pg.ConnString(), limit, r) })
 }
 
-func nativeClient(connString string, limit int, r request, opts ...postgres.Option) (*client, error) {
-	pool, err := newPostgresPool(connString, limit, opts...)
+func nativeClient(connString string, limit int, r request) (*client, error) {
+	pool, err := newPostgresPool(connString, limit)
 	if err != nil {
 		return nil, err
 	}

@@ -34,13 +34,18 @@ type target struct {
 	bound                float64
 }
 
-var targets = slices.Concat([]target{
+var targets = []target{
 	{remote(oneCaller), thisPool, sqlDB, throughput, 0.9},
 	{remote(manyCallers), thisPool, sqlDB, throughput, 0.9},
 	{remote(manyCallers), thisPool, sqlDB, p99, 0.5},
-	{remote(besideAFlood), nativePool, batchingPgx, p99, 0.33},
-	{besideAFlood, nativePool, batchingPgx, p99, 0.33},
-}, scopeTargets(), []target{
+	{remote(besideAFlood), nativePool, preparedBatch, p99, 0.33},
+	{besideAFlood, nativePool, preparedBatch, p99, 0.33},
+	{remote(joins), nativePool, preparedBatch, throughput, 1.05},
+	{remote(fewSchemas), nativePool, preparedBatch, throughput, 0.85},
+	{remote(manyTexts), nativePool, preparedBatch, throughput, 0.67},
+	{remote(rowSecurity), nativePool, preparedBatch, throughput, 0.86},
+	{pooled(manySchemas), nativePool, batchingPgx, throughput, 0.75},
+	{pooled(rowSecurity), nativePool, batchingPgx, throughput, 0.75},
 	{handles, poolDBFunc, poolDB, throughput, 0.95},
 	{ordinaryDay, thisPool, arrivalOrder, p99, 1.5},
 	{unevenDials, thisPool, arrivalOrder, p99, 1.5},
@@ -65,17 +70,6 @@ var targets = slices.Concat([]target{
 	{overhead("Acquire", 64), thisManager, "", allocs, 0},
 	{overhead("Exec", 64), thisPool, sqlDB, throughput, 1},
 	{overhead("Exec", 64), sharingPool, thisPool, allocs, 1},
-})
-
-func scopeTargets() (all []target) {
-	for _, name := range []string{fewSchemas, manySchemas, rowSecurity} {
-		for _, w := range []string{remote(name), name} {
-			all = append(all, target{w, nativePool, batchingPgx, throughput, 0.8}, target{w, thisPool, batchingPgx, throughput, 0.75},
-				target{w, nativePool, batchingPgx, p99, 1.5})
-		}
-		all = append(all, target{pooled(name), nativePool, batchingPgx, throughput, 0.75}, target{pooled(name), thisPool, batchingPgx, throughput, 0.75})
-	}
-	return all
 }
 
 type entry struct{ workload, contender string }

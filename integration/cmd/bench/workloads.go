@@ -21,7 +21,8 @@ const (
 	fixedCaps      = "this pool, caps of 10"
 	thisManager    = "this pool's manager"
 	pgxPool        = "pgxpool"
-	batchingPgx    = "pgxpool's batch"
+	batchingPgx    = "pgxpool's batch, unprepared"
+	setLocal       = "pgxpool, BEGIN and SET LOCAL"
 	preparedBatch  = "pgxpool's batch, prepared"
 	sqlDB          = "sql.DB"
 	perTenant      = "sql.DB per tenant, 3 each"
@@ -45,7 +46,9 @@ const (
 	fixedRate      = "100 databases, 3,000 a second"
 	fromCold       = "100 databases, cap 500, from cold"
 	distant        = "100 databases, slow dials"
-	fewSchemas     = "100 schemas"
+	fewSchemas     = "200 schemas"
+	joins          = "200 schemas, a join"
+	manyTexts      = "200 schemas, 50 texts"
 	manySchemas    = "1,000 schemas"
 	rowSecurity    = "1,000 tenants' rows"
 	besideAFlood   = "a light tenant beside a flood"
@@ -96,22 +99,25 @@ func everyday(s *servers, withBouncers bool) []workload {
 	scoped := func(name string, tenants int, l layout) workload {
 		w := workload{name, sharedLoad, []contender{
 			s.direct(thisPool, "", l.poolClient), s.direct(nativePool, "", l.nativeClient),
-			s.direct(batchingPgx, l.mode, l.batchClient), s.direct(sessionPool, "", l.sessionClient),
+			s.direct(preparedBatch, "", l.batchClient), s.direct(sessionPool, "", l.sessionClient), s.direct(setLocal, "", l.transactionClient),
 		}}
 		w.load.tenants = tenants
-		if l.mode != "" {
-			w.contenders = append(w.contenders, s.direct(preparedBatch, "", l.batchClient))
-		}
+		return w
+	}
+	twoHundred := func(name string, l layout) workload {
+		w := workload{name, sharedLoad, []contender{s.direct(nativePool, "", l.nativeClient), s.direct(preparedBatch, "", l.batchClient)}}
+		w.load.tenants, w.load.warm = joinedSchemas, 5*second
 		return w
 	}
 	return []workload{
 		solo(oneCaller, 1), solo(manyCallers, 64),
 		databases(fewDatabases, 10, 3*second/2, 5*second/2),
 		databases(manyDatabases, 100, 3*second, 6*second, s.arrivalOrder(20, queryRow)),
-		scoped(fewSchemas, 100, bySchema), scoped(manySchemas, 1000, bySchema), scoped(rowSecurity, 1000, byRow),
+		twoHundred(fewSchemas, bySchema), twoHundred(joins, bySchema.with(joinQuery)), twoHundred(manyTexts, bySchema.with(fiftyTexts()...)),
+		scoped(manySchemas, 1000, bySchema), scoped(rowSecurity, 1000, byRow),
 		{
 			besideAFlood, load{tenants: 2, odds: []float64{0, 1}, flood: true, callers: 200, rate: 200, deadline: 5 * second, warm: second, length: 4 * second},
-			[]contender{s.direct(nativePool, "", byRow.nativeClient), s.direct(batchingPgx, "", byRow.batchClient)},
+			[]contender{s.direct(nativePool, "", byRow.nativeClient), s.direct(preparedBatch, "", byRow.batchClient)},
 		},
 	}
 }

@@ -9,10 +9,11 @@ import (
 
 // An address says which tenant a call is for. It is worked out on the caller's goroutine.
 type address[K comparable] struct {
-	key       K
-	share     Share
-	placement lend.Placement
-	migration bool // the call comes from WithDB
+	key          K
+	share        Share
+	placement    lend.Placement
+	migration    bool // the call comes from WithDB
+	passesPauses bool
 	// resumes is how many pauses had ended before the address was worked out. After one more,
 	// the tenant may have moved. It is ignored unless checksResumes is set.
 	resumes       uint64
@@ -35,7 +36,7 @@ var hashSeed = maphash.MakeSeed()
 
 // find returns the tenant at a, which it makes if there is none. It runs on the manager's goroutine.
 func (index tenantIndex[K]) find(m *manager, a *address[K]) *tenant {
-	if a.migration && len(m.paused) > 0 && a.identity().isUnder(m.paused) {
+	if a.passesPauses && m.paused.any() && m.paused.cover(a.identity()) {
 		a.placement.Migration = true
 	}
 	t := index[tenantName[K]{a.key, a.share.Group, a.placement}]
@@ -67,8 +68,4 @@ type identity struct {
 	placement lend.Placement
 }
 
-// isUnder reports whether the tenant's database is among names, or the database that it shares.
-func (id identity) isUnder(names map[string]int) bool {
-	shared := id.placement.SharedDatabase
-	return names[id.details.Database] > 0 || shared != "" && names[shared] > 0
-}
+func (id identity) listens() bool { return id.placement.Use == lend.Listening }

@@ -2,6 +2,7 @@ package connectionpool
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/connectionpool/connectionpool/internal/fair"
@@ -102,8 +103,10 @@ func (m *manager) drain(w *watch, keys map[any]bool) {
 			t.drain(closedDrained)
 		}
 	}
-	m.watches.awaitSlots(w, matching)
+	m.watches.awaitSlots(w, slotsOf(matching))
 }
+
+var errListenerMoves = errors.New("the listener must connect anew")
 
 // drain sees to it that none of t's present connections is lent again.
 func (t *tenant) drain(reason closeReason) {
@@ -116,6 +119,10 @@ func (t *tenant) drain(reason closeReason) {
 			s.cancel(nil)
 		case fair.Idle, fair.Checking, fair.Switching:
 			s.close(reason, nil)
+		case fair.InUse:
+			if t.listens() { // it would never come back
+				s.takeBack(reason, errListenerMoves)
+			}
 		}
 	}
 }

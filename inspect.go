@@ -75,6 +75,22 @@ func (in insider) Resize(ctx context.Context, n, ceiling int) error {
 	return in.pool.manager.resize(ctx, n, ceiling)
 }
 
+func (in insider) Stop(db string, suspend bool) (gone <-chan error, resume func()) {
+	w, resume := in.pool.stop(stoppage{database: db, all: db == "", pause: !suspend})
+	return w.reply, resume
+}
+
+func (in insider) PassPauses(ctx context.Context) (_ context.Context, end func()) {
+	return in.pool.jobs.begin(ctx, &job{passesPauses: true})
+}
+
+func (in insider) ReloadFailed(db string, err error) {
+	d := Details{Database: db}
+	in.pool.manager.inbox.send(warnRequest{event{kind: eventReloadFails, tenant: identity{key: d, details: d}, err: err}})
+}
+
+func (in insider) CapWanted() int { return in.pool.jobs.capWanted() }
+
 func (in insider) Usable() int {
 	usable, _ := ask(in.pool.manager.inbox, func(m *manager) int { return m.policy.Usable() })
 	return usable
@@ -97,7 +113,7 @@ func (in insider) Tenants() []inside.Tenant {
 			InUse: s.InUse, Idle: s.Idle, Dialing: s.Dialing, Checking: s.Checking, Closing: s.Closing, Pending: s.Pending,
 			SharedDatabase: t.placement.SharedDatabase, Limit: s.MaxConnections, Acquires: s.Acquires, QueueTime: s.QueueTime,
 			Weight: t.share.Weight, LongestWait: t.longestWait, Suspended: t.suspended, DialErr: t.dialErr, RetryIn: t.retryIn,
-			Reason: t.cause.name(), Why: t.cause.String(),
+			Reason: t.cause.name(), Why: t.cause.String(), Listens: t.listens(),
 		}
 		if t.share.Max != fair.Unlimited {
 			all[i].Max = t.share.Max

@@ -140,7 +140,7 @@ func (cm *ConnectionManager[K, C]) newCall(ctx context.Context, to *address[K]) 
 	}
 	c.address = *to
 	who := &c.waiter.caller
-	*who = caller{ctx: ctx, deadline: forever, migration: to.migration, noDebugLogs: !debugEnabled(ctx, cm.cfg.Logger)}
+	*who = caller{ctx: ctx, deadline: forever, migration: to.migration, passesPauses: to.passesPauses, noDebugLogs: !debugEnabled(ctx, cm.cfg.Logger)}
 	if deadline, ok := ctx.Deadline(); ok {
 		who.deadline = cm.clock.At(deadline)
 	}

@@ -31,6 +31,7 @@ var messages = [...]string{
 	eventServerFull:  "the server has no room: lower MaxConnections, set IdleTimeout, or share a budget with package fleet",
 	eventDialsFail:   "a tenant's dials keep failing: Suspend it, or bound what it holds with DialTimeout and a Share.Max",
 	eventWholeCap:    "one tenant holds the whole cap while others wait: set Reserve or MaxPerDetails",
+	eventReloadFails: "the function of the fleet's BeforeResume fails, and calls wait for it",
 }
 
 const (

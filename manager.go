@@ -91,12 +91,11 @@ type manager struct {
 	changedGroups    list.List[lru]
 	retry            alarm.Alarm // rings when the policy may allow what it has just refused
 
-	backingOff list.List[tenant] // those that are kept only for their back-off, oldest first
-	fullServer fullServer
-	watches    watches
-	minimums   map[minimumKey]*tenant
-	suspended  map[string]int // how many suspensions each database name is under
-	paused     map[string]int // the same, of pauses
+	backingOff        list.List[tenant] // those that are kept only for their back-off, oldest first
+	fullServer        fullServer
+	watches           watches
+	minimums          map[minimumKey]*tenant
+	suspended, paused stoppages
 
 	counters   counters
 	waitTimes  inside.Waits
@@ -117,9 +116,9 @@ func newManager(cfg Config, in *inbox, clock *alarm.Clock, workers *sync.WaitGro
 	m := &manager{
 		cfg: cfg, dial: dial, inbox: in, clock: clock, workers: workers, policy: policy, counts: policy.Counts(),
 		byDatabase: make(databaseIndex), groups: make(map[string]*group), sharedDBs: make(map[sharedDBKey]*sharedDB),
-		minimums: make(map[minimumKey]*tenant), suspended: make(map[string]int), paused: make(map[string]int),
-		idle:  lru{level: poolLevel, line: policy.Line()},
-		retry: alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
+		minimums: make(map[minimumKey]*tenant),
+		idle:     lru{level: poolLevel, line: policy.Line()},
+		retry:    alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
 	}
 	if cfg.Logger != nil {
 		m.sinks.add(newLogSink(cfg.Logger))

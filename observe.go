@@ -88,6 +88,7 @@ const (
 	eventServerFull
 	eventDialsFail
 	eventWholeCap
+	eventReloadFails
 	eventKindCount
 )
 

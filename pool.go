@@ -35,6 +35,7 @@ type ConnectionPool struct {
 	locate  *lend.Locate[Details] // nil unless the dialer has scopes; a pointer keeps the pool comparable
 	share   atomic.Pointer[func(context.Context, Details) Share]
 	epoch   atomic.Uint64 // as in [lend.Loan]
+	jobs    *jobs
 }
 
 type pooledConn = sqlbridge.Conn
@@ -68,7 +69,7 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 		return nil, err
 	}
 
-	p := &ConnectionPool{manager: manager}
+	p := &ConnectionPool{manager: manager, jobs: new(jobs)}
 	if locate := lend.LocateOf[Details](d); locate != nil {
 		p.locate = &locate
 	}
@@ -78,10 +79,11 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 
 // address runs the user's functions that say which tenant d is.
 func (p *ConnectionPool) address(ctx context.Context, d Details, migration bool) (to address[Details], scope lend.CallScope, err error) {
-	to = address[Details]{key: d, migration: migration, resumes: p.manager.inbox.resumes.Load(), checksResumes: p.locate != nil}
+	to = address[Details]{key: d, migration: migration, passesPauses: migration, resumes: p.manager.inbox.resumes.Load(), checksResumes: p.locate != nil}
 	if share := p.share.Load(); share != nil {
 		to.share = (*share)(ctx, d)
 	}
+	p.jobs.address(ctx, &to)
 	if p.locate != nil {
 		to.placement, scope, err = (*p.locate)(ctx, d, migration)
 		if err != nil {
@@ -89,6 +91,10 @@ func (p *ConnectionPool) address(ctx context.Context, d Details, migration bool)
 		}
 	}
 	to.placement.Target = Target(ctx)
+	if migration {
+		to.placement.Use = lend.UseIn(ctx)
+		to.placement.Migration = to.placement.Migration || to.placement.Use != lend.Ordinary
+	}
 	return to, scope, nil
 }
 

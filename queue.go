@@ -10,11 +10,12 @@ import (
 
 // A caller is what the manager keeps of a call, for dials and for events.
 type caller struct {
-	ctx         context.Context
-	deadline    alarm.Instant
-	stack       []uintptr // nil unless somebody may ask for it
-	noDebugLogs bool      // the logger does not want its debug records
-	migration   bool      // it comes from WithDB, so MaxHoldTime does not apply
+	ctx          context.Context
+	deadline     alarm.Instant
+	stack        []uintptr // nil unless somebody may ask for it
+	noDebugLogs  bool      // the logger does not want its debug records
+	migration    bool      // it comes from WithDB, so MaxHoldTime does not apply
+	passesPauses bool
 }
 
 // A waiter is one call to Acquire. The manager owns it from the request until it signals

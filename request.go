@@ -89,7 +89,11 @@ type (
 		watch    *watch
 		stoppage stoppage
 	}
-	resumeRequest                    struct{ stoppage stoppage }
+	resumeRequest stopRequest
+	tidyRequest   struct {
+		watch           *watch
+		group, database string
+	}
 	moveMinimumRequest[K comparable] struct {
 		index   tenantIndex[K]
 		address address[K]
@@ -107,7 +111,8 @@ func (r minimumRequest[K]) apply(m *manager) {
 func (r drainRequest) apply(m *manager)          { m.drain(r.watch, r.keys) }
 func (r moveMinimumRequest[K]) apply(m *manager) { r.index.find(m, &r.address).takeOverMinimum() }
 func (r stopRequest) apply(m *manager)           { m.beginStoppage(r.watch, r.stoppage) }
-func (r resumeRequest) apply(m *manager)         { m.endStoppage(r.stoppage) }
+func (r resumeRequest) apply(m *manager)         { m.endStoppage(r.watch, r.stoppage) }
+func (r tidyRequest) apply(m *manager)           { m.tidyAfterJob(r.watch, r.group, r.database) }
 func (r unwatchRequest) apply(m *manager)        { m.watches.giveUp(r.watch, r.err) }
 
 // Requests that look inside.
@@ -118,11 +123,13 @@ type (
 	}
 	observeRequest   struct{ sink sink }
 	unobserveRequest struct{ sink sink }
+	warnRequest      struct{ event event }
 )
 
 func (r queryRequest[T]) apply(m *manager)  { r.reply <- r.read(m) }
 func (r observeRequest) apply(m *manager)   { m.sinks.add(r.sink) }
 func (r unobserveRequest) apply(m *manager) { m.sinks.remove(r.sink) }
+func (r warnRequest) apply(m *manager)      { m.warn(r.event) }
 
 // ask returns what read finds on the manager's goroutine, unless that has stopped.
 func ask[T any](in *inbox, read func(*manager) T) (answer T, running bool) {

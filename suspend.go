@@ -38,6 +38,7 @@ func (p *ConnectionPool) Pause(ctx context.Context, db string) (resume func(), e
 // A stoppage is one suspension or pause.
 type stoppage struct {
 	database string
+	all      bool // it is for every database
 	pause    bool
 }
 
@@ -45,42 +46,78 @@ func (p *ConnectionPool) keepAway(ctx context.Context, s stoppage) (resume func(
 	if err := ctx.Err(); err != nil {
 		return func() {}, wrap(err)
 	}
-	inbox, w := p.manager.inbox, newWatch()
-	resume = sync.OnceFunc(func() {
-		p.epoch.Add(1)
-		p.moveMinimums()
-		inbox.send(resumeRequest{s})
-	})
-	err = inbox.await(ctx, w, stopRequest{w, s})
-	if err != nil {
+	w, resume := p.stop(s)
+	if err = p.manager.inbox.awaitAnswer(ctx, w); err != nil {
 		resume()
 	}
 	return resume, wrap(err)
 }
 
+// stop begins s. Its watch is answered once no connection is left, or resume has been called.
+func (p *ConnectionPool) stop(s stoppage) (w *watch, resume func()) {
+	inbox, w := p.manager.inbox, newWatch()
+	inbox.sendWatched(w, stopRequest{w, s})
+	return w, sync.OnceFunc(func() {
+		p.epoch.Add(1)
+		p.moveMinimums()
+		inbox.send(resumeRequest{w, s})
+	})
+}
+
 // errAskAgain tells a caller to work out its address anew. It never reaches a user.
 var errAskAgain = errors.New("the tenant may have moved")
 
-// stoppages returns how many stoppages of the kind of s each database name is under.
-func (m *manager) stoppages(s stoppage) map[string]int {
-	if s.pause {
-		return m.paused
+// stoppages counts the suspensions, or the pauses, that are in force.
+type stoppages struct {
+	byName map[string]int
+	all    int
+}
+
+func (c *stoppages) add(s stoppage, n int) {
+	if s.all {
+		c.all += n
+		return
 	}
-	return m.suspended
+	if c.byName == nil {
+		c.byName = make(map[string]int)
+	}
+	if c.byName[s.database] += n; c.byName[s.database] == 0 {
+		delete(c.byName, s.database)
+	}
+}
+
+func (c *stoppages) any() bool { return c.all > 0 || len(c.byName) > 0 }
+
+// cover reports whether one is for the tenant's database, or the database that it shares.
+func (c *stoppages) cover(id identity) bool {
+	shared := id.placement.SharedDatabase
+	return c.all > 0 || c.byName[id.details.Database] > 0 || shared != "" && c.byName[shared] > 0
+}
+
+// countStoppage adds n to the count of s, and returns the tenants that it is for.
+func (m *manager) countStoppage(s stoppage, n int) []*tenant {
+	if s.pause {
+		m.paused.add(s, n)
+	} else {
+		m.suspended.add(s, n)
+	}
+	if s.all {
+		return slices.Collect(m.tenants.All)
+	}
+	return m.byDatabase.tenantsOf(s.database)
 }
 
 // followStoppages brings t's flags up to date with the pool's suspensions and pauses.
 func (t *tenant) followStoppages() {
-	t.suspended = t.isUnder(t.manager.suspended)
-	t.paused = t.isUnder(t.manager.paused) && !t.placement.Migration
+	t.suspended = t.manager.suspended.cover(t.identity)
+	t.paused = t.manager.paused.cover(t.identity) && (!t.placement.Migration || t.listens())
 }
 
 func (m *manager) beginStoppage(w *watch, s stoppage) {
-	m.stoppages(s)[s.database]++
+	tenants := m.countStoppage(s, 1)
 	if !m.startWatch(w) {
 		return
 	}
-	tenants := m.byDatabase.tenantsOf(s.database)
 	for _, t := range tenants {
 		t.followStoppages()
 		t.drain(closedDrained)
@@ -89,22 +126,18 @@ func (m *manager) beginStoppage(w *watch, s stoppage) {
 			m.watches.failMinimum(t, ErrSuspended)
 		}
 		for waiter := range t.queue.All {
-			if waiter.caller.migration && t.paused {
+			if waiter.caller.passesPauses && t.paused {
 				waiter.sendBack()
 			}
 		}
 	}
-	m.watches.awaitSlots(w, tenants)
+	m.watches.awaitSlots(w, slotsOf(tenants))
 }
 
-func (m *manager) endStoppage(s stoppage) {
-	names := m.stoppages(s)
-	names[s.database]--
-	if names[s.database] == 0 {
-		delete(names, s.database)
-	}
+func (m *manager) endStoppage(w *watch, s stoppage) {
+	m.watches.answer(w, context.Canceled)
 	m.inbox.resumes.Add(1)
-	for _, t := range m.byDatabase.tenantsOf(s.database) {
+	for _, t := range m.countStoppage(s, -1) {
 		t.followStoppages()
 		t.drain(closedDrained) // what WithDB has dialed meanwhile may lead to the old place
 		for !t.paused && t.pending() > 0 {

@@ -131,6 +131,9 @@ func (s *slot) checkIdleDeadlines() {
 
 func (s *slot) checkLoanDeadlines() {
 	m := s.tenant.manager
+	if s.tenant.listens() {
+		return
+	}
 	switch warnAt := s.since + m.cfg.LeakWarning; {
 	case s.leakWarned:
 	case warnAt <= m.now():

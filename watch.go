@@ -31,9 +31,18 @@ func newWatch() *watch {
 
 // await sends r, and returns the answer to its watch.
 func (in *inbox) await(ctx context.Context, w *watch, r request) error {
+	in.sendWatched(w, r)
+	return in.awaitAnswer(ctx, w)
+}
+
+// sendWatched sends r, and sees to it that its watch is answered.
+func (in *inbox) sendWatched(w *watch, r request) {
 	if !in.send(r) {
-		return ErrPoolClosed
+		w.reply <- ErrPoolClosed
 	}
+}
+
+func (in *inbox) awaitAnswer(ctx context.Context, w *watch) error {
 	select {
 	case err := <-w.reply:
 		return err
@@ -88,15 +97,13 @@ func (ws *watches) answerThoseMet() {
 	}
 }
 
-// awaitSlots has w answered once the present slots of some tenants are gone. Each slot
+// awaitSlots has w answered once some slots are gone. Each slot
 // reports that itself, so thousands of such calls may wait at no cost to other requests.
-func (ws *watches) awaitSlots(w *watch, tenants []*tenant) {
+func (ws *watches) awaitSlots(w *watch, slots []*slot) {
 	w.slots = make(map[*slot]struct{})
-	for _, t := range tenants {
-		for s := range t.slots.All {
-			w.slots[s] = struct{}{}
-			s.drains = append(slices.DeleteFunc(s.drains, func(old *watch) bool { return !old.allLink.Linked() }), w)
-		}
+	for _, s := range slots {
+		w.slots[s] = struct{}{}
+		s.drains = append(slices.DeleteFunc(s.drains, func(old *watch) bool { return !old.allLink.Linked() }), w)
 	}
 	w.missing = func() string {
 		var counts fair.Counts
@@ -106,6 +113,13 @@ func (ws *watches) awaitSlots(w *watch, tenants []*tenant) {
 		return describeSlots(&counts)
 	}
 	ws.slotGone(w, nil)
+}
+
+func slotsOf(tenants []*tenant) (slots []*slot) {
+	for _, t := range tenants {
+		slots = slices.AppendSeq(slots, t.slots.All)
+	}
+	return slots
 }
 
 func (ws *watches) slotGone(w *watch, s *slot) {

@@ -24,6 +24,11 @@ const (
 	slotKind   = 0 << 24 // exclusive: the right to one session
 	demandKind = 1 << 24 // shared: how many connections its holder could use
 	budgetKind = 2 << 24 // shared: the budget that its holder was given
+	// Older members ignore these.
+	ableKind   = 3 << 24 // shared, with the number 0: its holder takes part in pauses
+	noticeKind = 4 << 24 // exclusive: its holder asks for a pause or a suspension, which has this number
+	answerKind = 5 << 24 // shared: its holder has no connection for the notice of this number, and has not resumed
+	recentKind = 6 << 24 // shared, with the number 0: its holder has lately seen a notice
 	numberMask = 1<<24 - 1
 )
 
@@ -39,9 +44,10 @@ type postgresControl struct {
 	class  int32
 	budget int
 
-	conn     *pgx.Conn
-	readOnly string // as the server said at first
-	demand   int
+	conn          *pgx.Conn
+	readOnly      string // as the server said at first
+	demand        int
+	woken, missed bool // what notifications have said since the last read
 	// These name the latest session, which the server may keep after its link has failed.
 	pid     int
 	started time.Time
@@ -51,7 +57,11 @@ func newControl(config *pgx.ConnConfig, cfg Config) *postgresControl {
 	if config.RuntimeParams["application_name"] == "" {
 		config.RuntimeParams["application_name"] = "connectionpool fleet"
 	}
-	return &postgresControl{config: config, class: int32(crc32.ChecksumIEEE([]byte(cfg.Name))), budget: cfg.Budget}
+	c := &postgresControl{config: config, class: int32(crc32.ChecksumIEEE([]byte(cfg.Name))), budget: cfg.Budget}
+	config.OnNotification = func(_ *pgconn.PgConn, n *pgconn.Notification) {
+		c.woken, c.missed = true, c.missed || n.Payload == missedPayload
+	}
+	return c
 }
 
 func (c *postgresControl) open(ctx context.Context) (err error) {
@@ -75,11 +85,13 @@ func (c *postgresControl) open(ctx context.Context) (err error) {
 	}
 	var standby bool
 	if err == nil {
-		err = c.conn.QueryRow(ctx, `SELECT pid, backend_start, pg_is_in_recovery(), pg_advisory_lock_shared($1, $2)
-			FROM pg_stat_get_activity(pg_backend_pid())`, c.class, budgetKind+c.budget).Scan(&c.pid, &c.started, &standby, nil)
+		err = c.conn.QueryRow(ctx, `SELECT pid, backend_start, pg_is_in_recovery(), pg_advisory_lock_shared($1, $2), pg_advisory_lock_shared($1, $3)
+			FROM pg_stat_get_activity(pg_backend_pid())`, c.class, ableKind, budgetKind+c.budget).Scan(&c.pid, &c.started, &standby, nil, nil)
 	}
 	if standby {
 		err = errors.New("the server is a standby, where locks do not exclude the primary's: name the primary, or set target_session_attrs=primary")
+	} else if err == nil {
+		err = c.exec(ctx, "LISTEN "+c.channel())
 	}
 	if err != nil {
 		c.close()
@@ -90,9 +102,10 @@ func (c *postgresControl) open(ctx context.Context) (err error) {
 func (c *postgresControl) read(ctx context.Context) (lockTable, error) {
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
+	c.woken = false
 	rows, _ := c.conn.Query(ctx, `SELECT pid, objid::int, database = (SELECT oid FROM pg_database WHERE datname = current_database())
 		FROM pg_locks WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2 AND granted AND pid IS NOT NULL`, uint32(c.class))
-	t := lockTable{self: c.pid, slots: make(map[int]int), demand: make(map[int]int)}
+	t := lockTable{self: c.pid, slots: make(map[int]int), demand: make(map[int]int), marks: make(map[int][]int)}
 	var holder, key int
 	var here bool
 	var conflict error
@@ -106,9 +119,14 @@ func (c *postgresControl) read(ctx context.Context) (lockTable, error) {
 			t.demand[holder] = max(t.demand[holder], number)
 		case kind == budgetKind && number != c.budget:
 			conflict = fmt.Errorf("members disagree on the budget: this one has %d, and another %d", c.budget, number)
+		case kind == budgetKind:
+			t.present = append(t.present, holder)
+		default:
+			t.marks[key] = append(t.marks[key], holder)
 		}
 		return nil
 	})
+	t.missed, c.missed = c.missed, false
 	switch {
 	case err != nil:
 	case c.conn.PgConn().ParameterStatus("default_transaction_read_only") != c.readOnly:
@@ -152,8 +170,11 @@ func (c *postgresControl) exec(ctx context.Context, query string, args ...any) e
 	return err
 }
 
-// pause listens to the server, so that the end of the session is known at once.
-func (c *postgresControl) pause(ctx context.Context, d time.Duration) error {
+// wait listens to the server, so that a notice and the end of the session are known at once.
+func (c *postgresControl) wait(ctx context.Context, d time.Duration) error {
+	if c.woken {
+		return nil
+	}
 	wait, cancel := context.WithTimeout(ctx, d)
 	defer cancel()
 	if err := c.conn.PgConn().WaitForNotification(wait); wait.Err() == nil || c.conn.IsClosed() {

@@ -16,10 +16,11 @@ const demandMemory = 4 * time.Second
 
 // A demand works out how many connections a pool could use, from its statistics.
 type demand struct {
-	maxCap   int // the cap that the pool was given
-	reserve  int // its reserve under that cap
-	peakNeed int // enough for its peaks
-	meanNeed int // enough for its mean load, with short waits
+	maxCap    int // the cap that the pool was given
+	reserve   int // its reserve under that cap
+	peakNeed  int // enough for its peaks
+	meanNeed  int // enough for its mean load, with short waits
+	listeners int // that have a connection, or wait for one
 
 	at      time.Time // of the last look
 	evicted int64
@@ -62,7 +63,15 @@ func (d *demand) update(p *connectionpool.ConnectionPool, spare int, now time.Ti
 		peak, usual = peak+d.reserve, usual+d.reserve
 	}
 	d.peakNeed, d.meanNeed = cover(d.peakNeed, peak, 1+peak/4), cover(d.meanNeed, usual, 1)
-	return min(max(d.meanNeed, min(d.peakNeed, spare), stats.MinConnections), d.maxCap)
+	return min(max(d.meanNeed, min(max(d.peakNeed, inside.Of(p).CapWanted()), spare), stats.MinConnections, d.withListeners()), d.maxCap)
+}
+
+// withListeners returns the cap that leaves one connection beside the listeners', or 0 if there are none.
+func (d *demand) withListeners() int {
+	if d.listeners == 0 {
+		return 0
+	}
+	return min(d.listeners+1, d.maxCap)
 }
 
 // cover returns the next value of a level that must be at least used. The level rises at once, with
@@ -81,6 +90,12 @@ func (d *demand) takeSample(stats connectionpool.Stats, tenants []inside.Tenant,
 	elapsed := max(now.Sub(d.at), shortestRound)
 	evicted := int(stats.Closed.Evicted - d.evicted) // each eviction shows a tenant that could have used one more connection
 	l := sample{now, evicted, float64(evicted)}
+	d.listeners = 0
+	for _, t := range tenants {
+		if t.Listens && !t.Paused {
+			d.listeners += t.InUse + t.Pending
+		}
+	}
 	for name, s := range merge(tenants) {
 		u := d.tenants[name]
 		// The pool's counts start again when it forgets a tenant, so they can fall.

@@ -9,6 +9,8 @@
 // little, and those that have too little get equal parts. A member that loses its
 // control session serves on one connection until it has joined again.
 //
+// A member can pause or suspend a tenant in all of them, to move or to remove it: see [Member.Pause].
+//
 // docs/processes.md says when the budget can be overshot, and by how much.
 package fleet
 
@@ -58,10 +60,11 @@ func (c Config) check() error {
 
 // A Member is one pool's place in a fleet.
 type Member struct {
-	pool  *connectionpool.ConnectionPool
-	stop  context.CancelFunc
-	done  chan struct{}
-	close sync.Once
+	pool   *connectionpool.ConnectionPool
+	pauses *pauses
+	stop   context.CancelFunc
+	done   chan struct{}
+	close  sync.Once
 }
 
 // Join makes p a member, and returns when it has a slot for one connection, or for
@@ -101,7 +104,7 @@ func join(ctx context.Context, p *connectionpool.ConnectionPool, cfg Config, c c
 	}
 
 	life, stop := context.WithCancel(context.Background())
-	m := &Member{pool: p, stop: stop, done: make(chan struct{})}
+	m := &Member{pool: p, pauses: h.pauses, stop: stop, done: make(chan struct{})}
 	go func() {
 		defer close(m.done)
 		defer h.leave()

@@ -78,7 +78,7 @@ func TestTheKeysOfTheLocksAreAFormat(t *testing.T) {
 	var keys string
 	require.NoError(t, pg.Admin.QueryRow(`SELECT string_agg(concat_ws(' ', to_hex(classid::bigint), to_hex(objid::bigint), mode), ', ' ORDER BY objid)
 		FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'advisory' AND usename = $1`, d.Auth.User).Scan(&keys))
-	assert.Equal(t, "cbf43926 12 ExclusiveLock, cbf43926 13 ExclusiveLock, cbf43926 1000001 ShareLock, cbf43926 2000014 ShareLock", keys)
+	assert.Equal(t, "cbf43926 12 ExclusiveLock, cbf43926 13 ExclusiveLock, cbf43926 1000001 ShareLock, cbf43926 2000014 ShareLock, cbf43926 3000000 ShareLock", keys)
 }
 
 func TestAMemberEndsTheSessionThatItsLinkHasLeftBehind(t *testing.T) {

@@ -40,9 +40,20 @@ type control interface {
 	// lock takes up to n of the slots, and returns how many it got.
 	lock(ctx context.Context, slots []int, n int) (int, error)
 	unlock(ctx context.Context, slots []int) error
-	// pause returns early, with an error, if the session ends.
-	pause(ctx context.Context, d time.Duration) error
+	// wait returns early if a notice is posted or withdrawn, and with an error if the session ends.
+	wait(ctx context.Context, d time.Duration) error
 	close()
+
+	// post fails to post a notice whose number is taken.
+	post(ctx context.Context, number int, n notice) (posted bool, err error)
+	withdraw(ctx context.Context, number int, n notice) error
+	readNotice(ctx context.Context, number, poster int) (_ notice, stands bool, err error)
+	// tellMissed has the next lockTable of every member say missed.
+	tellMissed(ctx context.Context) error
+	// mark takes and frees shared locks.
+	mark(ctx context.Context, add, remove []int) error
+	// describe names a member for people.
+	describe(ctx context.Context, member int) (string, error)
 }
 
 // A lockTable is the fleet's locks at one moment.
@@ -50,6 +61,10 @@ type lockTable struct {
 	self   int
 	slots  map[int]int // who holds each
 	demand map[int]int // what each has announced
+
+	present []int         // all who have a control session
+	marks   map[int][]int // who holds each of the keys that pauses use
+	missed  bool          // see control.tellMissed
 }
 
 // A shareHolder holds one lock for its control session, and one for each connection that
@@ -59,6 +74,7 @@ type shareHolder struct {
 	pool    *connectionpool.ConnectionPool
 	budget  int
 	control control
+	pauses  *pauses
 	demand  demand
 	report  *export.Membership
 
@@ -66,12 +82,13 @@ type shareHolder struct {
 	announced int
 	freeSince []time.Time // for each slot; zero unless this session has seen it free
 	members   int
-	covered   bool // it holds a lock for each connection under its cap
+	shareDue  time.Time // when it next looks at its share
+	covered   bool      // it holds a lock for each connection under its cap
 }
 
 func newShareHolder(p *connectionpool.ConnectionPool, budget int, c control, report *export.Membership) *shareHolder {
 	return &shareHolder{
-		pool: p, budget: budget, control: c, report: report,
+		pool: p, budget: budget, control: c, pauses: newPauses(inside.Of(p), c), report: report,
 		demand: demand{maxCap: p.MaxConnections(), reserve: p.Stats().Reserve}, freeSince: make([]time.Time, budget),
 	}
 }
@@ -90,7 +107,7 @@ func (h *shareHolder) join(ctx context.Context) error {
 			return nil
 		case err == nil:
 			waited = fmt.Errorf("%w: the others still use all of the budget of %d", errNoRoom, h.budget)
-			err = h.control.pause(ctx, shortestRound)
+			err = h.pauses.wait(ctx, time.Until(h.shareDue))
 		case errors.Is(err, errNoRoom), errors.Is(err, connectionpool.ErrServerFull):
 			h.disconnect()
 			waited, err = err, sleep(ctx, delay.Next(longestBackoff))
@@ -109,7 +126,7 @@ func (h *shareHolder) keepShare(ctx context.Context) {
 	for ctx.Err() == nil {
 		var err error
 		if h.open {
-			err = h.control.pause(ctx, max(shortestRound, time.Duration(h.members)*roundPerMember))
+			err = h.pauses.wait(ctx, time.Until(h.shareDue))
 		} else {
 			err = sleep(ctx, delay.Next(longestBackoff))
 		}
@@ -134,13 +151,15 @@ func (h *shareHolder) keepShare(ctx context.Context) {
 func (h *shareHolder) disconnect() {
 	if h.open {
 		h.control.close()
+		h.pauses.lostControl()
 	}
-	h.open, h.announced = false, 0
+	h.open, h.announced, h.shareDue = false, 0, time.Time{}
 	clear(h.freeSince)
 }
 
 func (h *shareHolder) leave() {
 	h.disconnect()
+	h.pauses.close()
 	h.report.End()
 }
 
@@ -152,10 +171,11 @@ func (h *shareHolder) round(ctx context.Context) error {
 		}
 		h.open = true
 	}
-	t, err := h.control.read(ctx)
-	if err != nil {
+	t, err := h.pauses.look(ctx)
+	if err != nil || time.Now().Before(h.shareDue) {
 		return err
 	}
+	defer func() { h.shareDue = time.Now().Add(max(shortestRound, time.Duration(h.members)*roundPerMember)) }()
 	claims, mine := t.claims(), t.held()
 	wanted := h.demand.update(h.pool, unclaimed(claims, h.budget), time.Now())
 	claims[t.self] = wanted
@@ -175,6 +195,8 @@ func (h *shareHolder) round(ctx context.Context) error {
 // follow moves the cap and the locks towards share. mine are the locks that it holds.
 func (h *shareHolder) follow(ctx context.Context, t lockTable, mine []int, share int) error {
 	floor, held := h.floor(), len(mine)
+	listening := h.demand.withListeners()
+	share = max(share, listening)
 	limit := max(floor, min(share, held-1))
 	pool := inside.Of(h.pool)
 	err := h.setCap(limit, max(held-1, pool.Usable()))
@@ -183,13 +205,13 @@ func (h *shareHolder) follow(ctx context.Context, t lockTable, mine []int, share
 		if stats.Open == 0 {
 			return errLeft
 		}
-		share, usable = 0, 0
+		share, usable, listening = 0, 0, 0
 	}
 
 	free, settled := h.freeSlots(t)
 	got := 0
-	switch needed := 1 + max(usable, stats.Open); {
-	case held < needed: // these sessions exist already, so it takes locks that are in quarantine too
+	switch needed := 1 + max(usable, stats.Open, listening); {
+	case held < needed: // these sessions exist already, or all calls wait behind a listener, so it takes locks that are in quarantine too
 		slices.Reverse(free)
 		got, err = h.control.lock(ctx, free, needed-held)
 	case held < 1+share:

@@ -13,7 +13,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 func (w *world) joinWith(cfg cp.Config) *replica {
@@ -98,7 +100,7 @@ func TestQuietScopedTenantsClaimWhatTheyUse(t *testing.T) {
 func TestPausedCallersAreNoDemand(t *testing.T) {
 	simulate(t, 30, func(t *testing.T, w *world) {
 		r := w.joinWith(cp.Config{MaxConnections: 30, AcquireTimeout: -1})
-		resume, err := r.Pause(t.Context(), "db")
+		resume, err := r.ConnectionPool.Pause(t.Context(), "db")
 		require.NoError(t, err)
 		for range 20 {
 			go func() { _ = r.Ping(t.Context(), cp.Auth{}, "db") }()
@@ -122,5 +124,17 @@ func TestQuarantineBeginsAgainAfterALostControlSession(t *testing.T) {
 		assert.Len(t, settled(), 1)
 		h.disconnect()
 		assert.Empty(t, settled(), "somebody may have held the slot meanwhile")
+	})
+}
+
+func TestAMemberClaimsASlotForAListener(t *testing.T) {
+	simulate(t, 20, func(t *testing.T, w *world) {
+		w.join(20).load(30, quick)
+		time.Sleep(settle)
+		r := w.join(20)
+		listener := &sqlbridge.DirectLoan{Listens: true}
+		require.NoError(t, inside.Of(r.ConnectionPool).Start(t.Context(), "", "", "db", listener))
+		defer listener.End(nil)
+		assert.True(t, r.serves("db"))
 	})
 }

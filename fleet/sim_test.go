@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -33,11 +34,20 @@ type world struct {
 	sessions, peak                int
 	statements, locked, connected int
 	down                          bool
+	controls                      map[int]*fakeControl // those that have a session
+	notices                       map[int]notice
+}
+
+func newWorld(t *testing.T, budget int) *world {
+	return &world{
+		t: t, budget: budget, controls: make(map[int]*fakeControl), notices: make(map[int]notice),
+		lockTable: lockTable{slots: make(map[int]int), demand: make(map[int]int), marks: make(map[int][]int)},
+	}
 }
 
 func simulate(t *testing.T, budget int, test func(*testing.T, *world)) {
 	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, budget: budget, lockTable: lockTable{slots: make(map[int]int), demand: make(map[int]int)}}
+		w := newWorld(t, budget)
 		test(t, w)
 		w.do(func() { assert.LessOrEqual(t, w.peak, budget, "the most sessions at once") })
 	})
@@ -84,8 +94,12 @@ var errGone = errors.New("the session is gone")
 
 type fakeControl struct {
 	*world
-	id    int
-	ended chan struct{}
+	id     int
+	ended  chan struct{}
+	woken  chan struct{}
+	missed bool
+	cutOff bool // it cannot reach the server
+	older  bool // it is of a release that takes no part in pauses
 }
 
 // statement takes a round trip, so that members' rounds interleave.
@@ -105,19 +119,26 @@ func (c *fakeControl) statement(f func()) (err error) {
 func (c *fakeControl) open(context.Context) (err error) {
 	c.do(func() {
 		c.connected++
-		if c.down {
+		if c.down || c.cutOff {
 			err = errGone
 			return
 		}
 		c.self++
-		c.id, c.ended = c.self, make(chan struct{})
+		c.id, c.ended, c.woken = c.self, make(chan struct{}), make(chan struct{}, 1)
+		c.controls[c.id] = c
+		if !c.older {
+			c.marks[ableKind] = append(c.marks[ableKind], c.id)
+		}
 		c.count(1)
 	})
 	return err
 }
 
 func (c *fakeControl) read(context.Context) (t lockTable, err error) {
-	err = c.statement(func() { t = lockTable{c.id, maps.Clone(c.slots), maps.Clone(c.demand)} })
+	err = c.statement(func() {
+		t = lockTable{c.id, maps.Clone(c.slots), maps.Clone(c.demand), slices.Collect(maps.Keys(c.controls)), maps.Clone(c.marks), c.missed}
+		c.missed = false
+	})
 	return t, err
 }
 
@@ -151,8 +172,10 @@ func (c *fakeControl) unlock(_ context.Context, slots []int) error {
 	})
 }
 
-func (c *fakeControl) pause(ctx context.Context, d time.Duration) error {
+func (c *fakeControl) wait(ctx context.Context, d time.Duration) error {
 	select {
+	case <-c.woken:
+		return nil
 	case <-c.ended:
 		return errGone
 	case <-ctx.Done():
@@ -166,6 +189,8 @@ func (c *fakeControl) close() {
 	c.do(func() {
 		if c.id != 0 {
 			maps.DeleteFunc(c.slots, func(_, holder int) bool { return holder == c.id })
+			delete(c.controls, c.id)
+			c.unmark(slices.Collect(maps.Keys(c.marks)))
 			close(c.ended)
 			c.id = 0
 			c.count(-1)

@@ -118,9 +118,11 @@ func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driv
 // resolve returns where a dial is to go.
 func (d *Dialer) resolve(ctx context.Context, details connectionpool.Details) (p lend.Placement, _ *pgx.ConnConfig, err error) {
 	if p = lend.PlacementIn(ctx); p.Scope == "" && d.sessions.Locate != nil { // the dialer is wrapped, or is used without a pool
-		if p, _, err = d.locate(ctx, details, false); err != nil {
+		use := p.Use
+		if p, _, err = d.locate(ctx, details, use != lend.Ordinary); err != nil {
 			return p, nil, err
 		}
+		p.Use = use
 	}
 	details.Database = cmp.Or(p.SharedDatabase, details.Database)
 	config, login, err := d.router.Resolve(ctx, details)

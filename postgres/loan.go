@@ -21,6 +21,7 @@ import (
 var (
 	errNotPostgres = errors.New("postgres: a DB needs a pool whose connections come from postgres.NewDialer, unwrapped; " +
 		"with another dialer or a pooltest.Sandbox, use the pool's DB method or its other calls")
+	errNilPool     = errors.New("postgres: the pool is nil")
 	errOtherTenant = errors.New("postgres: the call names another tenant or target than that of its transaction")
 	errBusy        = errors.New("conn busy") // as pgx says
 )
@@ -53,11 +54,13 @@ func newLoan() *dbLoan {
 	return l
 }
 
-func (db *DB) borrow(ctx context.Context) (*dbLoan, error) {
+func (db *DB) borrow(ctx context.Context) (*dbLoan, error) { return db.start(ctx, newLoan()) }
+
+func (db *DB) start(ctx context.Context, l *dbLoan) (*dbLoan, error) {
 	if db.pool == nil {
-		return nil, errors.New("postgres: the pool is nil")
+		return nil, errNilPool
 	}
-	l, d := newLoan(), db.details
+	d := db.details
 	if db.tenant != nil {
 		var err error
 		if d, err = (*db.tenant)(ctx); err != nil {

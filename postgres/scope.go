@@ -108,7 +108,7 @@ func (d *Dialer) locate(ctx context.Context, details connectionpool.Details, mig
 func (s Scope) check() error {
 	for i, schema := range s.Schemas {
 		if err := checkIdentifier("schema", schema); err != nil {
-			return err
+			return fmt.Errorf("scope: %w", err)
 		}
 		// The server gives these a meaning of their own, even in quotes.
 		if schema == "$user" || i == 0 && strings.HasPrefix(schema, "pg_") {
@@ -120,7 +120,7 @@ func (s Scope) check() error {
 	}
 	if s.Role != "" {
 		if err := checkIdentifier("role", s.Role); err != nil {
-			return err
+			return fmt.Errorf("scope: %w", err)
 		}
 	}
 	for name, value := range s.Settings {
@@ -141,12 +141,9 @@ func isText(s string) bool { return utf8.ValidString(s) && !strings.Contains(s, 
 func checkIdentifier(what, name string) error {
 	switch {
 	case name == "":
-		return fmt.Errorf("scope: the %s name is empty", what)
+		return fmt.Errorf("the %s name is empty", what)
 	case !isText(name):
-		return fmt.Errorf("scope: the %s name %q has a NUL byte, or is not UTF-8", what, name)
+		return fmt.Errorf("the %s name %q has a NUL byte, or is not UTF-8", what, name)
 	}
-	if err := checkName(what, name); err != nil {
-		return fmt.Errorf("scope: %w", err)
-	}
-	return nil
+	return checkName(what, name)
 }

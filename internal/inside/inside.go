@@ -28,6 +28,15 @@ type Pool interface {
 	Usable() int
 	// Waits returns how long callers have waited.
 	Waits() Waits
+	// Stop begins a pause or a suspension of db, and does not wait. gone gets nil once no connection is left,
+	// or an error if resume or Close comes first. The empty name pauses every database.
+	Stop(db string, suspend bool) (gone <-chan error, resume func())
+	// PassPauses returns a context whose calls no pause holds up, until end is called.
+	PassPauses(ctx context.Context) (_ context.Context, end func())
+	// ReloadFailed logs a warning.
+	ReloadFailed(db string, err error)
+	// CapWanted returns the cap under which every call of Each would have all of its workers.
+	CapWanted() int
 }
 
 // A Tenant is how one tenant stands.
@@ -41,6 +50,7 @@ type Tenant struct {
 	QueueTime                                        time.Duration
 	LongestWait                                      time.Duration
 	Reason, Why                                      string // why its callers wait, as a name and in words; empty if none does
+	Listens                                          bool   // its callers are listeners
 	Suspended, Paused                                bool
 	DialErr                                          error // of its last dial or switch, if that failed
 	RetryIn                                          time.Duration

@@ -15,6 +15,29 @@ type Placement struct {
 	Target string
 	// Migration says that the tenant's calls come from WithDB. They pass a pause, and share no session.
 	Migration bool
+	// Use is what such calls want their sessions for.
+	Use Use
+}
+
+// A Use is what a session of WithDB's kind is for. Each has sessions of its own.
+type Use uint8
+
+// The uses.
+const (
+	Ordinary  Use = iota
+	AllRows       // no policy may filter its rows
+	Listening     // its borrower keeps it until the pool wants it gone, and passes no pause
+)
+
+// WithUse returns a context for WithDB.
+func WithUse(ctx context.Context, use Use) context.Context {
+	return context.WithValue(ctx, useKey{}, use)
+}
+
+// UseIn returns what WithUse was given.
+func UseIn(ctx context.Context) Use {
+	use, _ := ctx.Value(useKey{}).(Use)
+	return use
 }
 
 // A CallScope is what a dialer sets for one call alone. Only that dialer knows its type.
@@ -44,6 +67,7 @@ func LocateOf[K any](dialer any) Locate[K] {
 type (
 	placementKey struct{}
 	targetKey    struct{}
+	useKey       struct{}
 )
 
 // WithTarget returns a context whose calls go to a target.

@@ -43,8 +43,15 @@ const (
 func Open(ctx context.Context, o *Options, tenant connectionpool.Details, p lend.Placement, config *pgx.ConnConfig) (*Session, error) {
 	pgconfig.ShareTimeAmongHosts(ctx, &config.Config)
 	s := &Session{options: o, details: tenant, loans: lend.LoansIn(ctx), safeRoles: make(map[string]bool)}
+	s.use = p.Use
 	s.shared = p.SharedDatabase != "" && !p.Migration
 	s.place = lend.Place{Server: fmt.Sprint(config.Host, ":", config.Port), User: config.User, Database: config.Database}
+	switch p.Use {
+	case lend.AllRows:
+		config.RuntimeParams["row_security"] = "off"
+	case lend.Listening:
+		config.OnNotification = nil // so that pgx keeps them
+	}
 	if err := s.connectFor(ctx, p, config); err != nil {
 		return nil, err
 	}
@@ -54,6 +61,9 @@ func Open(ctx context.Context, o *Options, tenant connectionpool.Details, p lend
 			_ = s.Close()
 		}
 	}()
+	if s.pooled && p.Use != lend.Ordinary {
+		return nil, pgconfig.ErrPooler
+	}
 	s.scoping = s.chooseScoping(p, config)
 	if err := s.scoping.setUp(ctx); err != nil {
 		return nil, err

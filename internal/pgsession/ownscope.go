@@ -54,7 +54,8 @@ func (o *ownScope) begin(context.Context, lend.Loan) error {
 	if o.migration {
 		return nil
 	}
-	steps, pairs := append(o.planner.steps[:0], pgwire.Begin), o.planner.pairs[:0]
+	steps, pairs := o.planner.steps[:0], o.planner.pairs[:0]
+	steps = append(steps, pgwire.Begin)
 	switch {
 	case o.s.options.ResetSession: // the session has been cleared between loans
 	case o.hooks != nil: // the server cannot list custom settings, so RESET ALL might lose one that the hook has made

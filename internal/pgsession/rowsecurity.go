@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/pgwire"
 )
 
@@ -17,7 +18,7 @@ const roleSQL = `SELECT current_user, rolsuper, rolbypassrls,
 	FROM pg_catalog.pg_roles WHERE rolname = current_user`
 
 func (s *Session) needsRoleCheck(name string) bool {
-	return s.options.RequireRowSecurity && !s.safeRoles[name]
+	return s.options.RequireRowSecurity && s.use != lend.AllRows && !s.safeRoles[name]
 }
 
 // checkRole fails if the session's role would skip policies, once first has run. name is what the role is remembered by.

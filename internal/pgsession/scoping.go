@@ -119,7 +119,8 @@ func (p *sessionPlanner) plan(scope *Scope, steps []pgwire.Step, pairs []string)
 	p.count++
 	p.scope, p.token[0] = scope, p.prefix+strconv.Itoa(p.count)
 	set := setStep(append(pairs, tokenSetting, p.token[0]), scope.firstSchema, false)
-	p.steps, p.pairs = append(steps, set, pgwire.Commit), set.Args
+	steps = append(steps, set, pgwire.Commit)
+	p.steps, p.pairs = steps, set.Args
 	return pgwire.Plan{Prelude: p.steps, Check: pgwire.Step{SQL: checkSQL, Args: p.token[:], Kind: pgwire.Scoping}, Repair: p.repair}
 }
 

@@ -55,6 +55,7 @@ type Session struct {
 type link struct {
 	place     lend.Place
 	opened    time.Time
+	use       lend.Use
 	pooled    bool              // it leads to a pooler, such as PgBouncer
 	replica   bool              // it was read-only from the start
 	shared    bool              // the pool may move it to other tenants of its database
@@ -220,6 +221,12 @@ func (s *Session) Copy(ctx context.Context, send func() error) (err error) {
 		s.prepareAllNamed(ctx)
 	}
 	return err
+}
+
+// LeaveTimeoutsToPgx follows Before, for a listener. It has no statement that would have to be cancelled or waited for.
+func (s *Session) LeaveTimeoutsToPgx() {
+	s.wire.SpareSession(false)
+	s.loan.pinging = true
 }
 
 // KeepFields returns a copy of fields. One buffer serves many results, to save an allocation

@@ -187,7 +187,8 @@ func (w *Wire) take(request []byte) ([]byte, error) {
 	}
 	answer := w.answerAlone(request)
 	if w.swallowing {
-		answer = append(w.made[:0], emptyQuery, 0, 0, 0, 4, readyForQuery, 0, 0, 0, 5, w.status)
+		w.made = append(w.made[:0], emptyQuery, 0, 0, 0, 4, readyForQuery, 0, 0, 0, 5, w.status)
+		answer = w.made
 	}
 	switch {
 	case answer != nil && len(w.forPgx) == 0:

@@ -3,18 +3,26 @@ package sqlbridge
 import (
 	"context"
 	"database/sql/driver"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // A DirectLoan is a loan for code that calls the driver in its own way, and not
 // through database/sql. It must not be copied once it has started.
 type DirectLoan struct {
+	// Listens may be set before the loan starts. See [lend.Listening].
+	Listens bool
+
 	loan          loan
 	droppedClosed bool
 }
 
 // Start borrows a connection for d.
 func (b *Bridge[K]) Start(ctx context.Context, key K, d *DirectLoan) error {
-	return b.start(ctx, key, &d.loan, false)
+	if d.Listens {
+		ctx = lend.WithUse(ctx, lend.Listening)
+	}
+	return b.start(ctx, key, &d.loan, d.Listens)
 }
 
 // Keeper returns the keeper of the connection, which may be nil. It may be used only in a Call.

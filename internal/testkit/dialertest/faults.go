@@ -6,6 +6,7 @@ import (
 	"database/sql"
 	"errors"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -45,11 +46,13 @@ func (l *Log) Logger() *slog.Logger { return slog.New(slog.NewTextHandler(l, nil
 // Await waits for a record that contains text.
 func (l *Log) Await(t *testing.T, text string) {
 	t.Helper()
-	Eventually(t, "the log has "+text, func() bool {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		return bytes.Contains(l.text.Bytes(), []byte(text))
-	})
+	Eventually(t, "the log has "+text, func() bool { return strings.Contains(l.String(), text) })
+}
+
+func (l *Log) String() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.text.String()
 }
 
 // GuardsFollowTheView checks that foreign keys that a pool.DB turns off stay off

@@ -1,0 +1,178 @@
+package connectionpool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/connectionpool/connectionpool/internal/fair"
+)
+
+// A TenantError is what went wrong for one tenant of [ConnectionPool.Each].
+type TenantError struct {
+	Details Details
+	Err     error
+}
+
+// Error names the tenant, without its password.
+func (e *TenantError) Error() string { return fmt.Sprintf("%s: %v", keyName(e.Details), e.Err) }
+
+// Unwrap returns Err.
+func (e *TenantError) Unwrap() error { return e.Err }
+
+const (
+	// Tools hold one connection and ask for another.
+	slotsPerWorker = 2
+	// A job has half of the cap at most.
+	capPerWorker = 2 * slotsPerWorker
+	// A job that has fewer workers than it wants looks this often whether the cap has grown.
+	capCheckInterval = 250 * time.Millisecond
+)
+
+// Each calls fn for every tenant, for up to workers of them at once, as for a migration or a report.
+//
+// Calls made with fn's context form a group, unless [ConnectionPool.SetShares] names one. It has two
+// connections for each worker, and at most half of the cap, so there may be fewer workers, though never none. A job
+// over thousands of tenants so takes turns in its own slots, and leaves the connections of other calls alone.
+//
+// Each goes on past errors and panics, and joins a [*TenantError] for each, in the order of tenants.
+// When ctx ends it starts no more, waits for those that have begun, and its error says how many are left.
+func (p *ConnectionPool) Each(ctx context.Context, tenants []Details, workers int, fn func(context.Context, Details) error) error {
+	switch {
+	case fn == nil:
+		return errNilFunc
+	case workers < 1:
+		return fmt.Errorf("connectionpool: Each has %d workers, and needs at least 1", workers)
+	}
+	j := &job{workers: min(workers, len(tenants))}
+	ctx, end := p.jobs.begin(ctx, j)
+	defer end()
+	capCheck := time.NewTicker(capCheckInterval)
+	defer capCheck.Stop()
+
+	errs, done := make([]error, len(tenants)), make(chan struct{}, j.workers)
+	next, running := 0, 0
+	for next < len(tenants) && ctx.Err() == nil {
+		allowed := max(1, min(j.workers, p.MaxConnections()/capPerWorker))
+		j.slots.Store(int64(allowed * slotsPerWorker))
+		if running < allowed {
+			go p.visit(ctx, j, tenants[next], fn, &errs[next], done)
+			next, running = next+1, running+1
+			continue
+		}
+		select {
+		case <-done:
+			running--
+		case <-capCheck.C:
+		}
+	}
+	for range running {
+		<-done
+	}
+	if left := len(tenants) - next; left > 0 {
+		errs = append(errs, fmt.Errorf("connectionpool: %d of %d tenants are left: %w", left, len(tenants), ctx.Err()))
+	}
+	return errors.Join(errs...)
+}
+
+// visit runs fn for one tenant, sets *failure if that goes wrong, and then signals done.
+func (p *ConnectionPool) visit(ctx context.Context, j *job, d Details, fn func(context.Context, Details) error, failure *error, done chan<- struct{}) {
+	err := errors.New("the function has exited its goroutine")
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
+		}
+		if err != nil {
+			*failure = &TenantError{d, err}
+		}
+		wait, cancel := context.WithTimeout(ctx, slowClosePause)
+		defer cancel()
+		w := newWatch()
+		_ = p.manager.inbox.await(wait, w, tidyRequest{w, j.group, d.Database}) // a close that hangs must not stop the job
+		done <- struct{}{}
+	}()
+	err = fn(ctx, d)
+}
+
+// tidyAfterJob closes the idle connections that a job has for a database, and answers w when their slots are free. The job's
+// next tenant then needs nobody else's. Sessions that tenants share are kept, since the next can use them.
+func (m *manager) tidyAfterJob(w *watch, group, database string) {
+	if !m.startWatch(w) {
+		return
+	}
+	others := func(t *tenant) bool { return t.groupName() != group || t.sharedDB != nil || t.pending()+t.minimum > 0 }
+	slots := slotsOf(slices.DeleteFunc(m.byDatabase.tenantsOf(database), others))
+	for _, s := range slots {
+		if s.state() == fair.Idle || s.state() == fair.Checking {
+			s.close(closedDrained, nil)
+		}
+	}
+	m.watches.awaitSlots(w, slices.DeleteFunc(slots, func(s *slot) bool { return s.state() != fair.Closing }))
+}
+
+// A job is work whose calls the pool knows by their context: a call of Each, or a fleet's reload.
+type job struct {
+	workers      int          // that it wants; 0 if its calls form no group
+	group        string       // its name, which no other running job has
+	slots        atomic.Int64 // that the group may have now
+	passesPauses bool
+}
+
+// jobs are those that run on one pool. Any goroutine may use them.
+type jobs struct {
+	count   atomic.Int64 // len(running), so that most calls need not search their context
+	mu      sync.Mutex
+	running []*job
+}
+
+// begin returns the context for the calls of j.
+func (all *jobs) begin(ctx context.Context, j *job) (_ context.Context, end func()) {
+	if outer, nested := ctx.Value(all).(*job); nested {
+		j.passesPauses = j.passesPauses || outer.passesPauses
+	}
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	// Names are used again, since metrics have a series for each.
+	for n := 1; j.workers > 0 && j.group == ""; n++ {
+		name := fmt.Sprint("Each ", n)
+		if !slices.ContainsFunc(all.running, func(other *job) bool { return other.group == name }) {
+			j.group = name
+		}
+	}
+	all.running = append(all.running, j)
+	all.count.Add(1)
+	return context.WithValue(ctx, all, j), func() {
+		all.mu.Lock()
+		defer all.mu.Unlock()
+		all.running = slices.DeleteFunc(all.running, func(other *job) bool { return other == j })
+		all.count.Add(-1)
+	}
+}
+
+// address changes to, if ctx is a job's.
+func (all *jobs) address(ctx context.Context, to *address[Details]) {
+	if all.count.Load() == 0 {
+		return
+	}
+	if j, found := ctx.Value(all).(*job); found {
+		to.passesPauses = to.passesPauses || j.passesPauses
+		if to.share.Group == "" && j.group != "" {
+			to.share = Share{Group: j.group, Max: int(j.slots.Load())}
+		}
+	}
+}
+
+// capWanted returns the cap under which every job would have all of its workers.
+func (all *jobs) capWanted() (n int) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	for _, j := range all.running {
+		n += j.workers * capPerWorker
+	}
+	return n
+}

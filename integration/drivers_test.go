@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
+	"log"
 	"os"
 	"path/filepath"
 	"strings"
@@ -31,6 +32,9 @@ var (
 func TestMain(m *testing.M) {
 	if job := os.Getenv(replicaEnv); job != "" {
 		os.Exit(replicaMain(job))
+	}
+	if job := os.Getenv(serviceEnv); job != "" {
+		log.Fatal(serviceMain(job))
 	}
 	// GORM has no way to stop the goroutine of its statement cache.
 	goleak.VerifyTestMain(testdb.StopAfter(m, &pg, &my), goleak.IgnoreTopFunction("gorm.io/gorm/internal/lru.NewLRU[...].func1"))

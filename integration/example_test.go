@@ -3,23 +3,24 @@ package integration
 import (
 	"context"
 	"database/sql"
-	"errors"
-	"fmt"
 	"io/fs"
 	"log"
 	"testing"
+	"time"
 
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jmoiron/sqlx"
 	"github.com/pressly/goose/v3"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-	"golang.org/x/sync/errgroup"
 	gormpostgres "gorm.io/driver/postgres"
 	"gorm.io/gorm"
 
 	"github.com/lib/pq"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/recipes"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/postgres"
 )
@@ -38,54 +39,31 @@ func Example() {
 	log.Print(x.DriverName(), orm.Error, err)
 }
 
-func migrateAll(ctx context.Context, pool *connectionpool.ConnectionPool, tenants []connectionpool.Details, files fs.FS) error {
-	failures := make([]error, len(tenants))
-	var workers errgroup.Group
-	workers.SetLimit(4)
-	for i, t := range tenants {
-		workers.Go(func() error {
-			err := pool.WithDB(ctx, t.Auth, t.Database, func(db *sql.DB) error {
-				tool, err := goose.NewProvider(goose.DialectPostgres, db, files)
-				if err == nil {
-					_, err = tool.Up(ctx)
-				}
-				return err
-			})
-			if err != nil {
-				failures[i] = fmt.Errorf("%s: %w", t.Database, err)
-			}
-			return nil // so that the other tenants go on
-		})
+func withGoose(files fs.FS) recipes.Migration {
+	return func(ctx context.Context, db *sql.DB) error {
+		tool, err := goose.NewProvider(goose.DialectPostgres, db, files)
+		if err == nil {
+			_, err = tool.Up(ctx)
+		}
+		return err
 	}
-	return errors.Join(workers.Wait(), errors.Join(failures...))
 }
 
-func TestMigratingAllTenantsGoesOnPastOneThatFails(t *testing.T) {
-	b := bundled["postgres"](t)
-	broken := dialertest.Open(t, b.details, 1, b.dialer)
-	broken.Do("CREATE TABLE orders (n int)")
-	sound := broken.As(b.newTenant(t))
-	err := migrateAll(t.Context(), broken.ConnectionPool, []connectionpool.Details{broken.Details, sound.Details},
-		files("1_orders.sql", "-- +goose Up\nCREATE TABLE orders (item text);"))
-	require.ErrorContains(t, err, broken.Database+": ")
-	assert.Equal(t, "0", sound.Text("SELECT count(item) FROM orders"))
+// inZone has timestamp columns read as times in a zone, as GORM does for a TimeZone in a connection string of its own.
+func inZone(zone *time.Location) postgres.Option {
+	return postgres.WithAfterConnect(func(_ context.Context, _ connectionpool.Details, conn *pgx.Conn) error {
+		conn.TypeMap().RegisterType(&pgtype.Type{Name: "timestamp", OID: pgtype.TimestampOID, Codec: &pgtype.TimestampCodec{ScanLocation: zone}})
+		return nil
+	})
 }
 
-func TestMigratingAllSchemas(t *testing.T) {
-	b := bundledPostgres(t)
-	dialer, err := postgres.NewDialer(pg.Get(t).ConnString(), postgres.WithTransactionScope(func(_ context.Context, d connectionpool.Details) postgres.Scope {
-		return postgres.Scope{Database: b.details.Database, Schemas: []string{d.Database, "public"}}
-	}))
+func TestTimestampsInAZone(t *testing.T) {
+	zone, server := time.FixedZone("", 8*3600), pg.Get(t)
+	dialer, err := postgres.NewDialer(server.ConnString(), inZone(zone))
 	require.NoError(t, err)
-	admin, p := dialertest.Open(t, b.details, 1, b.dialer), dialertest.Open(t, b.details, 10, dialer)
-	tenants := []connectionpool.Details{{Auth: p.Auth, Database: "missing"}}
-	for i := range 12 {
-		admin.Do(fmt.Sprint("CREATE SCHEMA s", i))
-		tenants = append(tenants, connectionpool.Details{Auth: p.Auth, Database: fmt.Sprint("s", i)})
-	}
-	err = migrateAll(t.Context(), p.ConnectionPool, tenants, files("1_orders.sql", "-- +goose Up\nCREATE TABLE orders (item text);"))
-	require.ErrorIs(t, err, connectionpool.ErrUnknownTenant)
-	assert.Equal(t, "12", admin.Text("SELECT count(*) FROM pg_tables WHERE tablename = 'orders' AND schemaname <> 'public'"))
+	noon, got := time.Date(2026, 1, 1, 12, 0, 0, 0, zone), time.Time{}
+	require.NoError(t, dialertest.Open(t, server.Tenant(t), 1, dialer).View().QueryRow("SELECT $1::timestamp", noon).Scan(&got))
+	assert.True(t, noon.Equal(got), got)
 }
 
 func TestComingFromLibPQ(t *testing.T) {

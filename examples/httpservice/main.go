@@ -3,6 +3,7 @@
 //
 // With DATABASE_URL set, each tenant is a schema on that PostgreSQL server. Reads go to REPLICA_URL
 // if that is set, and a tenant can move to SECOND_URL. All three use the login in DATABASE_URL.
+// Run it twice, with another -addr: the processes form a fleet, and a move in one pauses the tenant in both.
 //
 //	curl -X PUT localhost:8080/acme
 //	curl -d 'hello' localhost:8080/acme/notes
@@ -27,7 +28,7 @@ import (
 	"github.com/connectionpool/connectionpool"
 )
 
-var config = connectionpool.Config{MaxConnections: 8, Reserve: 2, AcquireTimeout: 5 * time.Second}
+var config = connectionpool.Config{MaxConnections: 8, MaxPerDetails: 4, Reserve: 2, AcquireTimeout: 5 * time.Second}
 
 func main() {
 	addr := flag.String("addr", "127.0.0.1:8080", "where to listen")
@@ -57,7 +58,7 @@ func run(ctx context.Context, listener net.Listener, dir string) (err error) {
 	if err != nil {
 		return err
 	}
-	defer s.pool.Close()
+	defer s.closer.Close()
 	defer s.db.Close()
 
 	server := &http.Server{Handler: s.mux, ReadHeaderTimeout: 5 * time.Second}

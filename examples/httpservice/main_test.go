@@ -1,10 +1,11 @@
 package main
 
 import (
-	"context"
+	"bufio"
 	"io"
-	"net"
 	"net/http"
+	"os"
+	"os/exec"
 	"strings"
 	"sync"
 	"testing"
@@ -17,22 +18,36 @@ import (
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+// With asService set, the test binary is the service.
+const asService = "HTTPSERVICE_TEST_PROCESS"
 
-// serve runs the service until the test ends. call returns the status and the body of an answer.
+func TestMain(m *testing.M) {
+	if os.Getenv(asService) != "" {
+		main()
+		return
+	}
+	goleak.VerifyTestMain(m)
+}
+
+// serve runs the service as a process until the test ends. call returns the status and the body of an answer.
 func serve(t *testing.T) (call func(method, path, body string) string) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	process := exec.Command(os.Args[0], "-addr", "127.0.0.1:0", "-dir", t.TempDir())
+	process.Env = append(os.Environ(), asService+"=1")
+	output, err := process.StderrPipe()
 	require.NoError(t, err)
-	ctx, interrupt := context.WithCancel(context.Background())
-	done, dir := make(chan error), t.TempDir()
-	go func() { done <- run(ctx, listener, dir) }()
+	require.NoError(t, process.Start())
+	log := bufio.NewReader(output)
 	t.Cleanup(func() {
 		http.DefaultClient.CloseIdleConnections()
-		interrupt()
-		require.NoError(t, <-done)
+		assert.NoError(t, process.Process.Signal(os.Interrupt))
+		rest, _ := io.ReadAll(log)
+		assert.NoError(t, process.Wait(), string(rest))
 	})
+	line, err := log.ReadString('\n')
+	require.NoError(t, err)
+	_, addr, _ := strings.Cut(strings.TrimSpace(line), "serving on ")
 	return func(method, path, body string) string {
-		request, err := http.NewRequest(method, "http://"+listener.Addr().String()+path, strings.NewReader(body))
+		request, err := http.NewRequest(method, "http://"+addr+path, strings.NewReader(body))
 		require.NoError(t, err)
 		response, err := http.DefaultClient.Do(request)
 		require.NoError(t, err)
@@ -67,7 +82,7 @@ func TestOnboardingAReplicaAndAMove(t *testing.T) {
 	t.Setenv("SECOND_URL", testdb.PostgresDSN(other.ConnString(), d))
 
 	t.Run("first run", func(t *testing.T) {
-		call := serve(t)
+		call, callOther := serve(t), serve(t)
 		for _, path := range []string{"/acme/notes", "/acme/move", "/server%201/notes"} {
 			assert.Equal(t, "404 Not Found no such tenant", call("POST", path, "early"))
 		}
@@ -78,8 +93,9 @@ func TestOnboardingAReplicaAndAMove(t *testing.T) {
 		dialertest.Eventually(t, "the replica has it", func() bool { return call("GET", "/globex/notes", "") == `200 OK ["/globex"]` })
 		assert.Equal(t, 1, replica.Sessions(t, d.Auth.User, "%"))
 
+		dialertest.Eventually(t, "the other has found it", func() bool { return callOther("GET", "/acme/notes", "") == `200 OK ["/acme"]` })
 		var writers sync.WaitGroup
-		for range 4 {
+		for _, call := range []func(string, string, string) string{call, call, callOther, callOther} {
 			writers.Go(func() {
 				for range 50 {
 					assert.Equal(t, "201 Created", call("POST", "/acme/notes", "more"))

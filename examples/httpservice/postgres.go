@@ -8,8 +8,10 @@ import (
 	"sync"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/fleet"
 	"github.com/connectionpool/connectionpool/postgres"
 )
 
@@ -22,12 +24,12 @@ const schemaPrefix = "tenant_"
 // A cluster knows where each tenant lives, and adds and moves tenants.
 type cluster struct {
 	pool       *connectionpool.ConnectionPool
+	member     *fleet.Member
 	login      connectionpool.Auth
 	routes     map[string]postgres.Route
 	replicaURL string // of the first server, or ""
 
-	moved    sync.Map   // has the name of each tenant on the second server
-	changing sync.Mutex // held while a tenant is added or moved
+	moved sync.Map // has the name of each tenant on the second server
 }
 
 func onPostgres(ctx context.Context, firstURL, replicaURL, secondURL string) (*service, error) {
@@ -37,30 +39,38 @@ func onPostgres(ctx context.Context, firstURL, replicaURL, secondURL string) (*s
 		return nil, err
 	}
 	c.login, c.routes[first] = dialer.Details().Auth, postgres.Route{Database: dialer.Details().Database}
+	if secondURL != "" {
+		other, err := postgres.NewDialer(secondURL)
+		if err != nil {
+			return nil, err
+		}
+		c.routes[second] = postgres.Route{ConnString: secondURL, Database: other.Details().Database}
+	}
 	c.pool, err = connectionpool.New(dialer, config)
 	if err != nil {
 		return nil, err
 	}
+	c.member, err = fleet.Join(ctx, c.pool, fleet.Config{Name: "notes", Budget: 30, ConnString: firstURL})
+	if err != nil {
+		return nil, errors.Join(err, c.pool.Close())
+	}
 	if secondURL != "" {
-		if err := c.addSecond(ctx, secondURL); err != nil {
-			return nil, errors.Join(err, c.pool.Close())
+		c.member.BeforeResume(c.reload)
+		if err := c.reload(ctx, ""); err != nil {
+			return nil, errors.Join(err, c.member.Close())
 		}
 	}
 	s := newService(c.pool, c.login)
-	s.mux.Handle("PUT /{tenant}", c.admin(c.onboard))
+	s.closer = c.member
+	s.mux.Handle("PUT /{tenant}", admin(c.onboard))
 	if secondURL != "" {
-		s.mux.Handle("POST /{tenant}/move", c.admin(c.move))
+		s.mux.Handle("POST /{tenant}/move", admin(c.move))
 	}
 	return s, nil
 }
 
-// addSecond learns which tenants have moved in earlier runs.
-func (c *cluster) addSecond(ctx context.Context, url string) error {
-	dialer, err := postgres.NewDialer(url)
-	if err != nil {
-		return err
-	}
-	c.routes[second] = postgres.Route{ConnString: url, Database: dialer.Details().Database}
+// reload learns which tenants have moved: those that have a schema on the second server.
+func (c *cluster) reload(ctx context.Context, _ string) error {
 	rows, _ := c.on(second).Query(ctx, "SELECT nspname FROM pg_namespace WHERE starts_with(nspname, $1)", schemaPrefix)
 	schemas, err := pgx.CollectRows(rows, pgx.RowTo[string])
 	for _, schema := range schemas {
@@ -95,43 +105,41 @@ func (c *cluster) route(ctx context.Context, d connectionpool.Details) (postgres
 // on returns a server's database with no scope, or else a tenant's.
 func (c *cluster) on(name string) *postgres.DB { return postgres.NewDB(c.pool, c.login, name) }
 
-// admin makes a handler that runs one change at a time.
-func (c *cluster) admin(change func(ctx context.Context, tenant string) error) handler {
-	return func(_ http.ResponseWriter, r *http.Request) error {
-		c.changing.Lock()
-		defer c.changing.Unlock()
-		return change(r.Context(), r.PathValue("tenant"))
-	}
+func admin(change func(ctx context.Context, tenant string) error) handler {
+	return func(_ http.ResponseWriter, r *http.Request) error { return change(r.Context(), r.PathValue("tenant")) }
 }
 
 func schemaOf(tenant string) string { return pgx.Identifier{schemaPrefix + tenant}.Sanitize() }
 
-func createTables(ctx context.Context, tx pgx.Tx, tenant string) error {
-	if _, err := tx.Exec(ctx, "CREATE SCHEMA IF NOT EXISTS "+schemaOf(tenant)); err != nil {
-		return err
-	}
-	_, err := tx.Exec(ctx, "CREATE TABLE IF NOT EXISTS "+schemaOf(tenant)+".notes (text text)")
-	return err
+func createTables(tenant string) string {
+	return "CREATE SCHEMA " + schemaOf(tenant) + " CREATE TABLE notes (text text)"
 }
 
 func (c *cluster) onboard(ctx context.Context, tenant string) error {
-	return pgx.BeginFunc(ctx, c.on(c.home(tenant)), func(tx pgx.Tx) error { return createTables(ctx, tx, tenant) })
+	_, err := c.on(c.home(tenant)).Exec(ctx, createTables(tenant))
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "42P06" {
+		return nil // it is there already
+	}
+	return err
 }
 
-// move takes a tenant to the second server. Its requests wait meanwhile, and none fails.
+// move takes a tenant to the second server. Its requests wait meanwhile, in every process, and none fails.
 func (c *cluster) move(ctx context.Context, tenant string) error {
 	if _, err := c.on(tenant).Exec(ctx, "SELECT"); err != nil || c.home(tenant) == second {
 		return err // there is no such tenant, or nothing to do
 	}
-	resume, err := c.pool.Pause(ctx, tenant)
+	resume, err := c.member.Pause(ctx, tenant)
 	if err != nil {
 		return err
 	}
-	defer resume()
+	defer resume() // each process then reloads
+	// A process that is cut off has not heard of the pause. Its writes must fail, or they would be lost.
+	if _, err := c.on(first).Exec(ctx, "ALTER TABLE "+schemaOf(tenant)+".notes ADD CHECK (false) NOT VALID"); err != nil {
+		return err
+	}
 	if err := c.copyToSecond(ctx, tenant); err != nil {
 		return err
 	}
-	c.moved.Store(tenant, true) // the scope function now names the second server
 	_, err = c.on(first).Exec(ctx, "DROP SCHEMA "+schemaOf(tenant)+" CASCADE")
 	return err
 }
@@ -144,7 +152,7 @@ func (c *cluster) copyToSecond(ctx context.Context, tenant string) error {
 		return err
 	}
 	return pgx.BeginFunc(ctx, c.on(second), func(tx pgx.Tx) error {
-		if err := createTables(ctx, tx, tenant); err != nil {
+		if _, err := tx.Exec(ctx, createTables(tenant)); err != nil { // which fails if another move has come first
 			return err
 		}
 		_, err := tx.Exec(ctx, "INSERT INTO "+schemaOf(tenant)+".notes SELECT unnest($1::text[])", notes)

@@ -19,13 +19,14 @@ var tenantName = regexp.MustCompile(`^[a-z]{1,40}$`)
 
 // A service has one handle for all tenants. Its queries never name one.
 type service struct {
-	pool *connectionpool.ConnectionPool
-	db   *sql.DB
-	mux  *http.ServeMux
+	pool   *connectionpool.ConnectionPool
+	closer io.Closer // of the pool, or of its place in a fleet
+	db     *sql.DB
+	mux    *http.ServeMux
 }
 
 func newService(pool *connectionpool.ConnectionPool, login connectionpool.Auth) *service {
-	s := &service{pool: pool, mux: http.NewServeMux()}
+	s := &service{pool: pool, closer: pool, mux: http.NewServeMux()}
 	s.db = pool.DBFunc(func(ctx context.Context) (connectionpool.Details, error) {
 		name, ok := ctx.Value(tenantKey{}).(string)
 		if !ok {

@@ -2,6 +2,7 @@ package tasks
 
 import (
 	"context"
+	"fmt"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -37,4 +38,12 @@ func TestReadingFromAReplica(t *testing.T) {
 	require.NoError(t, err)
 	assert.True(t, onStandby)
 	dialertest.Must(t, db, "CREATE TABLE orders ()")
+
+	replicaURL = fmt.Sprintf("postgres://%s,%s?target_session_attrs=prefer-standby&sslmode=disable", replica.Addr(), primary.Addr())
+	for _, want := range []bool{true, false} {
+		tenant.Redial()
+		require.NoError(t, db.QueryRowContext(connectionpool.WithTarget(ctx, "replica"), "SELECT pg_is_in_recovery()").Scan(&onStandby))
+		assert.Equal(t, want, onStandby)
+		replica.Stop()
+	}
 }

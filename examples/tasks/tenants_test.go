@@ -1,86 +1,149 @@
 package tasks
 
+// These run the recipes of docs/tenants.md, which are in internal/recipes, in two members of a fleet.
+
 import (
 	"context"
 	"database/sql"
-	"fmt"
+	"errors"
+	"strconv"
+	"sync"
 	"testing"
 
-	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/recipes"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
+	"github.com/connectionpool/connectionpool/internal/testkit/twoservers"
+	"github.com/connectionpool/connectionpool/postgres"
 )
 
-// create runs "CREATE DATABASE" or "CREATE SCHEMA" for name, in the database admin.
-func create(ctx context.Context, pool *connectionpool.ConnectionPool, admin connectionpool.Details, verb, name string) error {
-	err := pool.WithDB(ctx, admin.Auth, admin.Database, func(db *sql.DB) error {
-		_, err := db.ExecContext(ctx, verb+" "+pgx.Identifier{name}.Sanitize())
-		return err
-	})
-	if err != nil {
-		return err
-	}
-	// After calls that came too early, the pool would back off before it tried again.
-	return pool.Drain(ctx, func(d connectionpool.Details) bool { return d.Database == name })
+func start(t *testing.T, cfg recipes.Config) *recipes.Service {
+	s, err := recipes.Start(t.Context(), cfg)
+	require.NoError(t, err)
+	t.Cleanup(func() { assert.NoError(t, s.Member.Close()) })
+	return s
 }
 
-// drop runs a statement such as "DROP DATABASE %s" or "DROP SCHEMA %s CASCADE" for name.
-func drop(ctx context.Context, pool *connectionpool.ConnectionPool, admin connectionpool.Details, statement, name string) error {
-	resume, err := pool.Suspend(ctx, name)
-	if err != nil {
-		return err
+// backfill counts how often it has filled each row.
+func backfill(ctx context.Context, db *sql.DB) error {
+	var done bool
+	err := db.QueryRowContext(ctx, "SELECT count(*) > 0 FROM pg_attribute WHERE attrelid = to_regclass('orders') AND attname = 'filled'").Scan(&done)
+	if err == nil && !done {
+		_, err = db.ExecContext(ctx, "ALTER TABLE orders ADD filled int DEFAULT 0; UPDATE orders SET filled = filled + 1")
 	}
-	defer resume()
-	if err := pool.SetMinConnections(ctx, admin.Auth, name, 0); err != nil {
-		return err
-	}
-	return pool.WithDB(ctx, admin.Auth, admin.Database, func(db *sql.DB) error {
-		_, err := db.ExecContext(ctx, fmt.Sprintf(statement, pgx.Identifier{name}.Sanitize()))
-		return err
-	})
-}
-
-func migrateOnline(ctx context.Context, pool *connectionpool.ConnectionPool, t connectionpool.Details, migrate func(*sql.DB) error) error {
-	resume, err := pool.Pause(ctx, t.Database)
-	if err != nil {
-		return err
-	}
-	defer resume()
-	return pool.WithDB(ctx, t.Auth, t.Database, migrate)
-}
-
-// onboarded returns a new tenant of admin's pool.
-func onboarded(t *testing.T, admin dialertest.Tenant, schemas bool, name string) dialertest.Tenant {
-	verb := map[bool]string{false: "CREATE DATABASE", true: "CREATE SCHEMA"}[schemas]
-	require.NoError(t, create(t.Context(), admin.ConnectionPool, admin.Details, verb, name))
-	return admin.As(connectionpool.Details{Auth: admin.Auth, Database: name})
+	return err
 }
 
 func TestATenantsLife(t *testing.T) {
-	inEachLayout(t, func(t *testing.T, admin dialertest.Tenant, schemas bool) {
-		const name = `O'Neil "Jr"`
-		ctx, pool := t.Context(), admin.ConnectionPool
-		exists := func() error {
-			_, err := pool.Exec(ctx, admin.Auth, name, "SELECT")
-			return err
-		}
-		for range 5 {
-			require.ErrorIs(t, exists(), connectionpool.ErrUnknownTenant)
-		}
-		tenant := onboarded(t, admin, schemas, name)
-		require.NoError(t, pool.SetMinConnections(ctx, admin.Auth, name, 2))
-		require.NoError(t, migrateOnline(ctx, pool, tenant.Details, func(db *sql.DB) error {
-			_, err := db.Exec("CREATE TABLE orders (item text); INSERT INTO orders VALUES ('anvil')")
-			return err
-		}))
-		assert.Equal(t, "anvil", tenant.Text("SELECT item FROM orders"))
-		require.ErrorContains(t, admin.Try(ctx, "SELECT FROM orders"), "does not exist")
+	first, second := server.Get(t), testdb.Own(t, testdb.StartPostgres)
+	for _, layout := range twoservers.Layouts {
+		t.Run(string(layout), func(t *testing.T) {
+			t.Parallel()
+			const name, neighbour = `O'Neil "Jr"`, "globex"
+			ctx, cfg := t.Context(), twoservers.Prepare(t, layout, first, second)
+			here, there := start(t, cfg), start(t, cfg)
+			migrate := twoservers.Orders(layout)
+			as := func(name string) dialertest.Tenant {
+				return dialertest.Wrap(t, there.Pool, connectionpool.Details{Auth: cfg.App, Database: name})
+			}
+			add := func(name, id string) error { return as(name).Try(ctx, "INSERT INTO orders VALUES ($1, $2)", name, id) }
+			inBoth := func(do func(*recipes.Service) error) {
+				var both sync.WaitGroup
+				for _, s := range []*recipes.Service{here, there} {
+					both.Go(func() { assert.NoError(t, do(s)) })
+				}
+				both.Wait()
+			}
+			report := func(want map[string]int) {
+				t.Helper()
+				counts, err := there.CountOrders(ctx)
+				require.NoError(t, err)
+				assert.Equal(t, want, counts)
+			}
 
-		require.NoError(t, drop(ctx, pool, admin.Details, map[bool]string{false: "DROP DATABASE %s", true: "DROP SCHEMA %s CASCADE"}[schemas], name))
-		require.ErrorIs(t, exists(), connectionpool.ErrUnknownTenant)
-		assert.Zero(t, pool.Stats().MinConnections)
-	})
+			for _, name := range []string{name, neighbour} {
+				inBoth(func(s *recipes.Service) error { return s.SignUp(ctx, name, migrate) })
+				require.NoError(t, add(name, "1"))
+			}
+			require.NoError(t, add(name, "2"))
+			report(map[string]int{name: 2, neighbour: 1})
+
+			latest := func(ctx context.Context, db *sql.DB) error { return errors.Join(migrate(ctx, db), backfill(ctx, db)) }
+			inBoth(func(s *recipes.Service) error { return s.MigrateAll(ctx, latest) })
+			assert.Equal(t, "2 1", as(name).Text("SELECT count(*) FROM orders WHERE filled = 1")+" "+as(neighbour).Text("SELECT sum(filled) FROM orders"))
+			if layout == recipes.Rows {
+				db := postgres.NewDB(there.Pool, cfg.App, name)
+				require.NoError(t, postgres.CheckRowSecurity(ctx, db))
+			}
+
+			for i, home := range []*testdb.Postgres{second, first} {
+				inBoth(func(s *recipes.Service) error {
+					return s.Move(ctx, name, []string{recipes.Second, recipes.First}[i], latest)
+				})
+				assert.Equal(t, strconv.Itoa(home.Port), as(name).Text("SHOW port"))
+				require.NoError(t, add(name, strconv.Itoa(3+i)))
+				report(map[string]int{name: 3 + i, neighbour: 1})
+			}
+
+			require.NoError(t, here.Offboard(ctx, name))
+			require.Error(t, add(name, "5"))
+			report(map[string]int{neighbour: 1})
+			require.NoError(t, here.SignUp(ctx, name, latest))
+			dialertest.Eventually(t, "it is found", func() bool { return as(name).Try(ctx, "SELECT") == nil })
+			report(map[string]int{name: 0, neighbour: 1})
+		})
+	}
+}
+
+func migrateOnline(ctx context.Context, s *recipes.Service, name string, migrate func(*sql.DB) error) error {
+	resume, err := s.Member.Pause(ctx, name)
+	if err != nil {
+		return err
+	}
+	defer resume()
+	return postgres.WithAllRows(ctx, s.Pool, s.Operator, name, migrate)
+}
+
+func TestMigratingUnderAPauseAndListening(t *testing.T) {
+	first, second := server.Get(t), testdb.Own(t, testdb.StartPostgres)
+	for _, layout := range twoservers.Layouts {
+		t.Run(string(layout), func(t *testing.T) {
+			t.Parallel()
+			cfg := twoservers.Prepare(t, layout, first, second)
+			here, there := start(t, cfg), start(t, cfg)
+			require.NoError(t, here.SignUp(t.Context(), "acme", twoservers.Orders(layout)))
+			acme := dialertest.Wrap(t, there.Pool, connectionpool.Details{Auth: cfg.App, Database: "acme"})
+			acme.Do("INSERT INTO orders VALUES ('acme', '1')")
+			assert.Equal(t, "1", acme.Text("SELECT id FROM orders"))
+
+			ctx, stop := context.WithCancel(t.Context())
+			pool, tenant := there.Pool, acme.Details
+			var cache sync.Map
+			heard := make(chan error)
+			go func() {
+				err := postgres.Listen(ctx, pool, tenant, []string{"changes"},
+					cache.Clear, // it may have missed some
+					func(n *pgconn.Notification) { cache.Delete(n.Payload) })
+				heard <- err
+			}()
+			require.NoError(t, migrateOnline(t.Context(), here, "acme", func(db *sql.DB) error {
+				_, err := db.Exec("ALTER TABLE orders ALTER id TYPE int USING id::int + 1")
+				return err
+			}))
+			assert.Equal(t, "2", acme.Text("SELECT id FROM orders"))
+			cache.Store("stale", true)
+			dialertest.Eventually(t, "it is heard", func() bool {
+				acme.Do("NOTIFY changes, 'stale'")
+				_, kept := cache.Load("stale")
+				return !kept
+			})
+			stop()
+			require.ErrorIs(t, <-heard, context.Canceled)
+		})
+	}
 }

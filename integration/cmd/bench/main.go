@@ -74,12 +74,14 @@ func run() error {
 		done = append(done, w)
 	}
 	report := results.report(done)
-	if onlyPattern.MatchString("memory") {
-		memory, err := env.measureMemory()
-		if err != nil {
-			return err
+	for name, measure := range map[string]func() (string, error){"memory": env.measureMemory, "pauses and jobs": env.measurePausesAndJobs} {
+		if onlyPattern.MatchString(name) {
+			section, err := measure()
+			if err != nil {
+				return err
+			}
+			report += section
 		}
-		report += memory
 	}
 	fmt.Print(results.targets(), "\n", report)
 	if *docs == "" {

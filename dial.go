@@ -92,9 +92,13 @@ func (s *slot) dialed(r dialedRequest) {
 	s.lease.conn = r.conn
 	s.pinger, _ = r.conn.(pinger)
 	s.sqlConn, _ = r.conn.(lend.SQLConn)
+	if s.sqlConn != nil && s.sqlConn.Warning() != nil {
+		s.emit(eventCannotSwitch, 0, s.sqlConn.Warning())
+	}
 	if r.refusal.err != nil {
 		t.counters.add(dialErrors, 1)
-		s.disown(r.refusal)
+		s.recordFailure(r.refusal)
+		s.disown()
 	} else {
 		t.failures.clear()
 	}

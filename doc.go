@@ -29,7 +29,7 @@
 //   - loan: One caller's use of a connection: for a statement, its rows, a transaction or a Conn.
 //   - scope: A tenant's part of a database that it shares: its schemas, its role, or settings for
 //     row-level security.
-//   - switch: The move of a session from one tenant's scope to another's, with no dial.
+//   - switch: The move of a session from one tenant to another, with no dial.
 //   - target: A name, such as "replica", that sends a tenant's call to another server.
 //   - group: Calls that share one part of the cap, such as all background jobs.
 package connectionpool

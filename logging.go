@@ -17,21 +17,22 @@ type contextKey string
 const ContextRequestID contextKey = "request_id"
 
 var messages = [...]string{
-	eventQueue:       "queue",
-	eventLend:        "lend",
-	eventReturn:      "return",
-	eventRefuse:      "refuse",
-	eventDial:        "dial",
-	eventEvict:       "evict",
-	eventClose:       "close",
-	eventCloseFailed: "close failed",
-	eventLeak:        "connection still held, possible leak",
-	eventSwitch:      "switch",
-	eventHookFailed:  "a session could not be reset, and is replaced",
-	eventServerFull:  "the server has no room: lower MaxConnections, set IdleTimeout, or share a budget with package fleet",
-	eventDialsFail:   "a tenant's dials keep failing: Suspend it, or bound what it holds with DialTimeout and a Share.Max",
-	eventWholeCap:    "one tenant holds the whole cap while others wait: set Reserve or MaxPerDetails",
-	eventReloadFails: "the function of the fleet's BeforeResume fails, and calls wait for it",
+	eventQueue:        "queue",
+	eventLend:         "lend",
+	eventReturn:       "return",
+	eventRefuse:       "refuse",
+	eventDial:         "dial",
+	eventEvict:        "evict",
+	eventClose:        "close",
+	eventCloseFailed:  "close failed",
+	eventLeak:         "connection still held, possible leak",
+	eventSwitch:       "switch",
+	eventHookFailed:   "a session could not be reset, and is replaced",
+	eventServerFull:   "the server has no room: lower MaxConnections, set IdleTimeout, or share a budget with package fleet",
+	eventDialsFail:    "a tenant's dials keep failing: Suspend it, or bound what it holds with DialTimeout and a Share.Max",
+	eventWholeCap:     "one tenant holds the whole cap while others wait: set Reserve or MaxPerDetails",
+	eventCannotSwitch: "sessions cannot be shared, so each move is a dial",
+	eventReloadFails:  "the function of the fleet's BeforeResume fails, and calls wait for it",
 }
 
 const (

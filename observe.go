@@ -89,6 +89,7 @@ const (
 	eventDialsFail
 	eventWholeCap
 	eventReloadFails
+	eventCannotSwitch
 	eventKindCount
 )
 

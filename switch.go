@@ -67,6 +67,7 @@ const (
 	switchTimedOut                        // the connection had been idle, and its link no longer answers
 	switchWornOut                         // the connection is due to be replaced
 	switchRefused                         // the tenant is to blame, and the connection is sound
+	switchElsewhere                       // the tenant belongs with other sessions, and the connection is sound
 	switchHookFailed                      // the tenant is to blame, and the connection is lost
 )
 
@@ -110,6 +111,8 @@ func (s *slot) switchTo(t *tenant) {
 		switch {
 		case errors.Is(err, lend.ErrRefused):
 			r.outcome = switchRefused
+		case errors.Is(err, lend.ErrElsewhere):
+			r.outcome = switchElsewhere
 		case errors.Is(err, lend.ErrHook):
 			r.outcome = switchHookFailed
 		case errors.Is(err, lend.ErrWornOut):
@@ -132,7 +135,7 @@ func (s *slot) switched(r switchedRequest) {
 	s.emit(eventSwitch, took, r.failure.err)
 	s.caller = caller{}
 	t.counters.add(switchTime, int64(took))
-	if r.failure.err != nil && r.outcome != switchWornOut {
+	if r.failure.err != nil && r.outcome != switchWornOut && r.outcome != switchElsewhere {
 		t.counters.add(switchErrors, 1)
 	}
 
@@ -140,7 +143,13 @@ func (s *slot) switched(r switchedRequest) {
 	case r.failure.err == nil:
 		t.failures.clear()
 	case r.outcome == switchRefused:
-		s.disown(r.failure)
+		s.recordFailure(r.failure)
+		s.disown()
+	case r.outcome == switchElsewhere:
+		s.disown()
+		for t.pending() > 0 {
+			t.queue.Front().sendBack()
+		}
 	default:
 		s.closeAfterFailedSwitch(r)
 		return
@@ -150,9 +159,8 @@ func (s *slot) switched(r switchedRequest) {
 	s.offer()
 }
 
-// disown takes s from its tenant, whose scope the server has refused, and keeps it for the others of its database.
-func (s *slot) disown(refusal failure) {
-	s.recordFailure(refusal)
+// disown takes s from its tenant, which cannot use it, and keeps it for the others of its database.
+func (s *slot) disown() {
 	unowned, state := s.tenant.sharedDB.unownedTenant(), s.state()
 	s.changeTenant(unowned, func() { unowned.manager.policy.Rebook(&s.booking, &unowned.account, state) })
 }

@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
 
@@ -16,6 +17,7 @@ import (
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
 	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/redact"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
@@ -23,6 +25,10 @@ import (
 // it at a time, except that any may call end and kill.
 type conn struct {
 	dialkit.Conn
+	dialer         *Dialer
+	tenant         atomic.Pointer[connectionpool.Details] // Details, for the goroutine that kills it
+	resetter       *resetter                              // nil unless it can be switched
+	warning        error                                  // why it cannot, the first time
 	place          lend.Place
 	statementLimit int
 	opened         time.Time
@@ -45,7 +51,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{place: placeOf(config), opened: time.Now(), Conn: dialkit.Conn{
+	c := &conn{dialer: d, place: placeOf(config), opened: time.Now(), Conn: dialkit.Conn{
 		DriverConn: raw, Details: details, AfterConnect: d.afterConnect, Reset: d.reset, MultiStatements: config.MultiStatements,
 	}}
 	c.AfterStatement = c.afterStatement
@@ -54,6 +60,10 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 			_ = raw.Close()
 		}
 	}()
+	c.tenant.Store(&details)
+	if err := c.prepareToShare(ctx, config); err != nil {
+		return nil, err
+	}
 	if err := c.RunAfterConnect(ctx); err != nil {
 		return nil, err
 	}
@@ -75,8 +85,27 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 		return nil, err
 	}
 	c.life, c.end = context.WithCancel(context.Background())
-	c.kill = sync.OnceFunc(killer{dialer: d, details: details, config: config, id: row[0], server: row[1], opened: time.Now()}.kill)
+	c.kill = sync.OnceFunc(killer{dialer: d, tenant: &c.tenant, config: config, id: row[0], server: row[1], opened: time.Now()}.kill)
 	return c, nil
+}
+
+// prepareToShare finds out whether the session can be switched, if the pool wants that.
+func (c *conn) prepareToShare(ctx context.Context, config *mysql.Config) error {
+	s := c.dialer.sharing
+	if s == nil || lend.PlacementIn(ctx).SharedDatabase == "" {
+		return nil
+	}
+	hindrance := s.knownHindrance(config.Addr)
+	if hindrance == nil {
+		c.resetter, hindrance = c.newResetter(ctx, config)
+		if errors.Is(hindrance, errSpoiled) {
+			return redact.Error(hindrance, config.Passwd)
+		}
+	}
+	if hindrance != nil {
+		c.warning = s.warnOnce(hindrance)
+	}
+	return nil
 }
 
 // queryRow returns the first row of query, whose columns must be text. NULL is empty.
@@ -114,13 +143,17 @@ func (c *conn) afterStatement(err error) {
 }
 
 func (c *conn) Traits() sqlbridge.Traits {
-	return sqlbridge.Traits{
-		Keeper: c, DrainRows: true, StatementLimit: c.statementLimit, Place: c.place,
+	traits := sqlbridge.Traits{
+		Keeper: c, DrainRows: true, StatementLimit: c.statementLimit, Place: c.place, Warning: c.warning,
 		Interrupt: func() {
 			c.end()
 			c.kill()
 		},
 	}
+	if c.resetter != nil {
+		traits.Switch = c.switchTo
+	}
+	return traits
 }
 
 func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }

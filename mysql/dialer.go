@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/go-sql-driver/mysql"
@@ -25,6 +26,8 @@ import (
 
 // A Dialer is a [connectionpool.Dialer] for MySQL and MariaDB.
 type Dialer struct {
+	locator
+	sharing             *sharing // nil without WithSharedSessions
 	details             connectionpool.Details
 	router              dialkit.Router[*mysql.Config]
 	beforeConnect       func(context.Context, connectionpool.Details, *mysql.Config) error
@@ -32,7 +35,8 @@ type Dialer struct {
 }
 
 // NewDialer returns a dialer for the server that dsn names, in the form that
-// go-sql-driver/mysql accepts, such as "tcp(db.example.com:3306)/?parseTime=true".
+// go-sql-driver/mysql accepts, such as "tcp(db.example.com:3306)/?parseTime=true", or as a
+// URL such as "mysql://db.example.com:3306?parseTime=true&ssl-mode=VERIFY_IDENTITY".
 //
 // The user, password and database always come from the details of a dial, never
 // from dsn: see [Dialer.Details]. A client certificate in its TLS settings is shown for every tenant.
@@ -55,22 +59,6 @@ func NewDialer(dsn string, opts ...Option) (*Dialer, error) {
 // uses them only for calls that pass them.
 func (d *Dialer) Details() connectionpool.Details { return d.details }
 
-func parse(dsn string) (*mysql.Config, error) {
-	dsn = dialkit.Unquote(dsn)
-	config, err := mysql.ParseDSN(dsn)
-	switch {
-	// The driver quotes what it took for the network, which may be the login.
-	case err != nil && strings.HasPrefix(err.Error(), "default addr for network"), err == nil && strings.ContainsAny(config.Net, ` "':/=`):
-		err = errors.New("the address must have the form tcp(host:port) or unix(path), with nothing but a login before it")
-	case err == nil && config.Params["password"]+config.Params["user"] != "":
-		err = errors.New("user and password are not parameters, and would be sent as settings: they come from each call")
-	}
-	if err != nil {
-		return nil, fmt.Errorf("malformed connection string: %w", err)
-	}
-	return config, nil
-}
-
 // Dial opens a connection. If the server has no room for it, the error matches
 // [connectionpool.ErrServerFull], and if it has no such database, [connectionpool.ErrUnknownTenant].
 func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
@@ -79,6 +67,10 @@ func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driv
 		return nil, fmt.Errorf("mysql: %w", redact.Error(err, details.Auth.Password))
 	}
 	c, err := d.open(ctx, details, config)
+	if errors.Is(err, errSpoiled) && ctx.Err() == nil {
+		d.sharing.hindrances.Store(config.Addr, failedTry{err, time.Now()})
+		c, err = d.open(ctx, details, config)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", redact.Error(classify(err, placeOf(config)), config.Passwd))
 	}
@@ -102,6 +94,11 @@ func (d *Dialer) config(ctx context.Context, details connectionpool.Details) (*m
 	}
 	setLogin()
 	return config, config.Apply(mysql.BeforeConnect(nil)) // the driver's own hook could change the login later
+}
+
+// dependsOnTenant reports whether two tenants with one Auth may be dialed in different ways.
+func (d *Dialer) dependsOnTenant() bool {
+	return d.router.Route != nil || d.router.Credentials != nil || d.beforeConnect != nil
 }
 
 func checkName(what, name string) error {

@@ -247,7 +247,7 @@ func TestFaultPastedDSNs(t *testing.T) {
 		openAt(t, pasted, d, 1).Do("SELECT 1")
 	}
 	for _, pasted := range []string{
-		"mysql://someone:hunter2@" + server.Addr() + "/db", "jdbc:mysql://" + server.Addr() + "/db?password=hunter2",
+		"postgres://someone:hunter2@" + server.Addr() + "/db", "jdbc:mysql://" + server.Addr() + "/db?password=hunter2",
 		"DSN=" + dsn, server.DSN() + "?password=hunter2",
 	} {
 		_, err := mysql.NewDialer(pasted)

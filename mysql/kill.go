@@ -3,6 +3,7 @@ package mysql
 import (
 	"context"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-sql-driver/mysql"
@@ -17,7 +18,7 @@ const serverSQL = "CONCAT(@@hostname, ':', @@port, ':', @@server_id)"
 // A killer ends one session from another connection. It is never changed.
 type killer struct {
 	dialer     *Dialer
-	details    connectionpool.Details
+	tenant     *atomic.Pointer[connectionpool.Details]
 	config     *mysql.Config
 	id, server string
 	opened     time.Time
@@ -31,7 +32,7 @@ const undoTimeout = 10 * time.Second
 func (k killer) kill() {
 	ctx, cancel := context.WithTimeout(context.Background(), dialkit.CleanupTimeout)
 	defer cancel()
-	auth, err := k.dialer.router.Credentials.Login(ctx, k.details) // a token may have expired
+	auth, err := k.dialer.router.Credentials.Login(ctx, *k.tenant.Load()) // a token may have expired
 	if err != nil {
 		return
 	}

@@ -11,6 +11,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -27,6 +28,7 @@ type Dialer struct {
 	dir                 string
 	params              string
 	autoVacuum          string // the number of the mode that params asked for, or ""
+	mustExist           bool
 	afterConnect, reset dialkit.Hook
 }
 
@@ -50,8 +52,14 @@ func WithSessionReset(reset Hook) Option {
 	return func(d *Dialer) { d.reset = reset }
 }
 
+// MustExist has a dial fail with [connectionpool.ErrUnknownTenant] if the database has no file, so that a
+// mistyped name makes none. [Dialer.Create] makes one.
+func MustExist() Option {
+	return func(d *Dialer) { d.mustExist = true }
+}
+
 // NewDialer returns a dialer that keeps its files in dir, which it creates if
-// need be. A database's file is created at its first dial.
+// need be. A database's file is created at its first dial, unless [MustExist] is set.
 //
 // A database name has 1 to 100 ASCII letters, digits, '_' and '-'. Its file is
 // the name and ".db". So that two names never share a file on any system, each
@@ -80,15 +88,42 @@ func NewDialer(dir string, opts ...Option) (*Dialer, error) {
 
 // Dial opens the file of details.Database.
 func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
-	c, err := d.open(ctx, details)
+	c, err := d.open(ctx, details.Database, !d.mustExist)
 	if err != nil {
 		return nil, fmt.Errorf("sqlite: %w", err)
 	}
+	ready := false
+	defer func() { // also if the hook panics
+		if !ready {
+			_ = c.Close()
+		}
+	}()
+	c.Details, c.AfterConnect, c.Reset = details, d.afterConnect, d.reset
+	if err := c.RunAfterConnect(ctx); err != nil {
+		return nil, fmt.Errorf("sqlite: %w", err)
+	}
+	ready = true
 	return c, nil
 }
 
-func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*conn, error) {
-	file, err := fileName(details.Database)
+// Create makes the file of a database, as a first dial would, but runs no hook. It leaves one that is there as it is.
+func (d *Dialer) Create(ctx context.Context, name string) error {
+	err := ctx.Err()
+	var c *conn
+	if err == nil {
+		c, err = d.open(ctx, name, true)
+	}
+	if err == nil {
+		err = c.Close()
+	}
+	if err != nil {
+		return fmt.Errorf("sqlite: %w", err)
+	}
+	return nil
+}
+
+func (d *Dialer) open(ctx context.Context, name string, mayCreate bool) (*conn, error) {
+	file, err := fileName(name)
 	if err != nil {
 		return nil, err
 	}
@@ -98,34 +133,29 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details) (*con
 		Path:     "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
 		RawQuery: d.params,
 	}
+	if !mayCreate {
+		uri.RawQuery += "&mode=rw"
+	}
 	connector, err := sqlite.NewConnector(uri.String())
 	if err != nil {
 		return nil, err
 	}
 	raw, err := connector.Connect(ctx)
 	if err != nil {
+		if _, statErr := os.Stat(path); !mayCreate && errors.Is(statErr, fs.ErrNotExist) {
+			return nil, dialkit.UnknownTenant(statErr)
+		}
 		return nil, err
 	}
 
-	c := &conn{path: path, Conn: dialkit.Conn{
-		DriverConn: raw.(dialkit.DriverConn), Details: details, AfterConnect: d.afterConnect, Reset: d.reset, MultiStatements: true,
-	}}
-	c.handle = handleOf(raw)
-	ready := false
-	defer func() { // also if the hook panics
-		if !ready {
-			_ = c.Close()
-		}
-	}()
-	if err := c.setAutoVacuum(ctx, d.autoVacuum); err != nil {
+	c := &conn{path: path, handle: handleOf(raw), Conn: dialkit.Conn{DriverConn: raw.(dialkit.DriverConn), MultiStatements: true}}
+	err = c.setAutoVacuum(ctx, d.autoVacuum)
+	if err == nil {
+		err = c.runWhenFree(ctx, "PRAGMA journal_mode = WAL")
+	}
+	if err != nil {
+		_ = c.Close()
 		return nil, err
 	}
-	if err := c.runWhenFree(ctx, "PRAGMA journal_mode = WAL"); err != nil {
-		return nil, err
-	}
-	if err := c.RunAfterConnect(ctx); err != nil {
-		return nil, err
-	}
-	ready = true
 	return c, nil
 }

@@ -153,3 +153,21 @@ func TestTimesAreStoredAsTheDriverWritesThemByDefault(t *testing.T) {
 	p := open(t, t.TempDir(), 1)
 	assert.Equal(t, "2020-01-02 12:00:00 +0000 UTC", p.Text("SELECT CAST(? AS text)", time.Date(2020, 1, 2, 12, 0, 0, 0, time.UTC)))
 }
+
+func TestMustExist(t *testing.T) {
+	dir := t.TempDir()
+	dialer, err := sqlite.NewDialer(dir, sqlite.MustExist(), sqlite.WithParams("_pragma=page_size(16384)"))
+	require.NoError(t, err)
+	p := dialertest.Open(t, cp.Details{Database: "Acme"}, 1, dialer)
+	require.ErrorIs(t, p.Try(t.Context(), "SELECT 1"), cp.ErrUnknownTenant)
+	files, err := os.ReadDir(dir)
+	require.NoError(t, err)
+	assert.Empty(t, files)
+
+	require.NoError(t, dialer.Create(t.Context(), "Acme"))
+	assert.FileExists(t, filepath.Join(dir, "+acme.db"))
+	p.Do("CREATE TABLE t AS SELECT 'kept' AS text")
+	require.NoError(t, dialer.Create(t.Context(), "Acme"))
+	assert.Equal(t, "kept wal 16384", p.Text("SELECT text || ' ' || journal_mode || ' ' || page_size FROM t, pragma_journal_mode, pragma_page_size"))
+	require.Error(t, dialer.Create(t.Context(), "../out"))
+}

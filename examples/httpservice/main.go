@@ -10,7 +10,7 @@
 //	curl localhost:8080/acme/notes
 //	curl -X POST localhost:8080/acme/move
 //
-// Without it, the tenants acme, globex and initech each have a SQLite file.
+// Without it, each tenant has a SQLite file, and cannot move.
 package main
 
 import (

@@ -61,10 +61,12 @@ func serve(t *testing.T) (call func(method, path, body string) string) {
 func TestOnSQLite(t *testing.T) {
 	t.Setenv("DATABASE_URL", "")
 	call := serve(t)
-	for _, tenant := range sqliteTenants {
+	tenants := []string{"acme", "globex"}
+	for _, tenant := range tenants {
+		assert.Equal(t, "200 OK", call("PUT", "/"+tenant, ""))
 		assert.Equal(t, "201 Created", call("POST", "/"+tenant+"/notes", "for "+tenant))
 	}
-	for _, tenant := range sqliteTenants {
+	for _, tenant := range tenants {
 		assert.Equal(t, `200 OK ["for `+tenant+`"]`, call("GET", "/"+tenant+"/notes", ""))
 	}
 	assert.Equal(t, "404 Not Found no such tenant", call("GET", "/nobody/notes", ""))

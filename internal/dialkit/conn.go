@@ -167,6 +167,11 @@ func (c *Conn) Clear(ctx context.Context) error {
 	return HookError(c.runHook(ctx, c.Reset))
 }
 
+// Restart forgets what the last tenant has done, for a session that is about to be reset for another.
+func (c *Conn) Restart(d connectionpool.Details) {
+	c.Details, c.MayHaveChanged, c.preparedFor, c.reinterpreted = d, false, nil, false
+}
+
 // RunAfterConnect runs the hook for new sessions.
 func (c *Conn) RunAfterConnect(ctx context.Context) error {
 	if c.AfterConnect == nil {

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"unicode"
 
 	"github.com/connectionpool/connectionpool"
 )
@@ -65,19 +64,6 @@ func (r *Router[C]) Resolve(ctx context.Context, d connectionpool.Details) (conf
 			"pass the Auth of the dialer's Details method to use it")
 	}
 	return config, login, checkLogin(login.Auth, login.Database, r.CheckName)
-}
-
-// Unquote removes what comes with a connection string that was pasted from a
-// file or a shell: space around it, a byte-order mark, and a pair of quotes.
-func Unquote(text string) string {
-	text = strings.TrimLeftFunc(text, func(r rune) bool { return unicode.IsSpace(r) || r == '\uFEFF' })
-	if trimmed := strings.TrimSpace(text); !strings.HasSuffix(trimmed, `\`) { // which escapes the space after it
-		text = trimmed
-	}
-	if n := len(text); n > 1 && text[0] == text[n-1] && strings.ContainsAny(text[:1], "\"'`") {
-		return strings.TrimSpace(text[1 : n-1])
-	}
-	return text
 }
 
 // checkLogin refuses what no server would take as typed. checkName adds one

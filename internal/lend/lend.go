@@ -35,10 +35,12 @@ type SQLConn interface {
 	// Refusal returns why a session that has just been dialed could not be made its tenant's, or
 	// nil. It is then as after a refused switch.
 	Refusal() error
+	// Warning returns why a session that should be able to switch cannot, if that is worth logging.
+	Warning() error
 	// CanSwitch reports whether Switch may be called.
 	CanSwitch() bool
 	// Switch makes the connection that of another key. After an error it is
-	// closed, unless the error matches ErrRefused.
+	// closed, unless the error matches ErrRefused or ErrElsewhere.
 	Switch(ctx context.Context, database string) error
 }
 
@@ -50,6 +52,9 @@ var (
 	// ErrRefused marks a switch that failed because of its key. The connection
 	// is sound, and belongs to nobody.
 	ErrRefused = errors.New("scope refused")
+	// ErrElsewhere marks a switch that was declined because the key needs another server or login. The connection
+	// is sound, and belongs to nobody. The dialer's Locate now gives the key another placement.
+	ErrElsewhere = errors.New("the tenant needs another connection")
 	// ErrWornOut marks a switch that was declined because the connection is due to be replaced.
 	ErrWornOut = errors.New("it is worn out")
 	// ErrHook marks the failure of a user's hook between borrowers, which no caller sees.

@@ -4,6 +4,7 @@ package pgconfig
 import (
 	"context"
 	"errors"
+	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
@@ -16,8 +17,18 @@ import (
 
 var (
 	// A URL that stands where a key or a whole value should.
-	strayURL    = regexp.MustCompile(`(?i)^[^=]*://|postgres(ql)?://`)
-	settingName = regexp.MustCompile(`^[\w.$]+$`)
+	strayURL = regexp.MustCompile(`(?i)^[^=]*://|postgres(ql)?://`)
+	// What pgx has taken for a setting, though it says where to connect.
+	foreignKey = regexp.MustCompile(`(?i)^(host|hostname|server|port|database|dbname|db|sslmode)$`)
+	// A pair that follows anything but a space. pgx would take it for a part of the value before.
+	joinedPair = regexp.MustCompile(`(?i)[;,&]\s*(host|server|port|database|dbname|sslmode|user\s*(id|name)?|uid|password|pwd)\s*=`)
+	// pgx quotes a word that has no value, which may be the end of a password.
+	strayWord = regexp.MustCompile(`(?s)after ".*" in connection info string`)
+	quoted    = regexp.MustCompile(`'(\\.|[^'\\])*'`)
+	// pgx takes all that precedes the first @ for the login, unless a slash comes first.
+	urlLogin     = regexp.MustCompile(`^[^/@]*@`)
+	loginInQuery = regexp.MustCompile(`\?(.*&)?(user|password)=`)
+	settingName  = regexp.MustCompile(`^[\w.$]+$`)
 )
 
 // Parse is pgx's, except that its errors never quote the string, and that it does
@@ -28,20 +39,44 @@ func Parse(connString string) (*pgx.ConnConfig, error) {
 	if !isURL(connString) && strayURL.MatchString(connString) {
 		return nil, malformed("a URL must begin with postgres:// or postgresql://, with nothing such as jdbc: or a variable's name before it")
 	}
+	if err := checkSeparators(connString); err != nil {
+		return nil, fmt.Errorf("malformed connection string: %w", err)
+	}
 	config, err := pgx.ParseConfig(connString)
 	if err != nil {
 		// pgx quotes the string, and in a malformed one it can miss the password.
 		if parseErr, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
 			parseErr.ConnString = ""
 		}
-		return nil, malformed(strings.TrimPrefix(err.Error(), "cannot parse ``: "))
+		return nil, malformed(strayWord.ReplaceAllString(strings.TrimPrefix(err.Error(), "cannot parse ``: "), "after a word: a value with a space needs single quotes"))
 	}
 	for name := range config.RuntimeParams {
 		if !settingName.MatchString(name) {
 			return nil, malformed("it is neither a URL nor key=value pairs")
 		}
+		if dialkit.IsLoginKey(name) || foreignKey.MatchString(name) {
+			return nil, malformed(name + " would be sent to the server as a setting: the keys are host, port, user, password, dbname and sslmode, in small letters")
+		}
 	}
 	return config, nil
+}
+
+// checkSeparators refuses a string that pgx would split in the wrong places, so that a part of the password became something else.
+func checkSeparators(connString string) error {
+	if !isURL(connString) {
+		if joinedPair.MatchString(quoted.ReplaceAllString(connString, "")) {
+			return errors.New("its pairs must be separated by spaces, as in host=db user=app password=secret")
+		}
+		return nil
+	}
+	_, rest, _ := strings.Cut(connString, "://")
+	login := urlLogin.FindString(rest)
+	rest = rest[len(login):]
+	hosts := rest[:strings.IndexAny(rest+"/", "/?")]
+	if strings.Contains(hosts, "@") || loginInQuery.MatchString(login) || dialkit.HasStrayAt("://"+rest) {
+		return dialkit.ErrBadURL
+	}
+	return nil
 }
 
 func malformed(cause string) error { return errors.New("malformed connection string: " + cause) }

@@ -146,6 +146,9 @@ func (c *Conn) Place() lend.Place { return c.traits.Place }
 // Refusal is as for [lend.SQLConn].
 func (c *Conn) Refusal() error { return c.traits.Refusal }
 
+// Warning is as for [lend.SQLConn].
+func (c *Conn) Warning() error { return c.traits.Warning }
+
 // CanSwitch is as for [lend.SQLConn].
 func (c *Conn) CanSwitch() bool { return c.traits.Switch != nil }
 

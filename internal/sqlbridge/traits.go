@@ -30,8 +30,8 @@ type Traits struct {
 	Place lend.Place
 	// ForgetsSettings says that a session's settings end with the transaction that has made them.
 	ForgetsSettings bool
-	// Refusal is as for [lend.SQLConn].
-	Refusal error
+	// Refusal and Warning are as for [lend.SQLConn].
+	Refusal, Warning error
 	// Switch is as for [lend.SQLConn].
 	Switch func(ctx context.Context, database string) error
 }

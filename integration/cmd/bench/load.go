@@ -51,7 +51,7 @@ type load struct {
 	burst    int           // the rate for the first second after the warm-up
 	deadline time.Duration // for each request; 0 for none
 	flood    bool          // the callers are all tenant 0's, and only the requests at the rate are measured
-	lag      time.Duration // added to each round trip to PostgreSQL
+	lag      time.Duration // added to each round trip to the server
 	untimed  bool          // requests are so short that reading the clock would distort them
 
 	warm, length time.Duration

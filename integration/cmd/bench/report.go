@@ -92,6 +92,11 @@ var compared = []struct{ workload, ours, peer string }{
 	{manyDatabases, unpreparedPool, splitBouncer},
 	{fromCold, thisPool, perTenant},
 	{fourProcesses, fleetOfPools, bouncer},
+	{remote(mariaDatabases(100)), switchingPool, byUse},
+	{remote(mariaDatabases(500)), switchingPool, byUse},
+	{remote(mariaDatabases(500)), thisPool, byUse},
+	{mariaDatabases(100), switchingPool, byUse},
+	{mariaDatabases(500), switchingPool, byUse},
 	{onMariaDB(8), thisPool, sqlDB},
 }
 

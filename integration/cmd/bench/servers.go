@@ -24,10 +24,11 @@ var tenants = func() []connectionpool.Details {
 
 // servers starts each server when a workload first needs it.
 type servers struct {
-	pg        *testdb.Postgres
-	databases int
-	schemas   int
-	maria     *testdb.MySQL
+	pg             *testdb.Postgres
+	databases      int
+	schemas        int
+	maria          *testdb.MySQL
+	mariaDatabases int
 }
 
 // postgres returns the cluster, with the databases of the first n tenants.
@@ -55,22 +56,28 @@ func (s *servers) postgres(n int) (*testdb.Postgres, error) {
 	return pg, nil
 }
 
-func (s *servers) mariaDB() (*testdb.MySQL, error) {
-	if s.maria != nil {
-		return s.maria, nil
+// mariaDB returns the server, with the databases of the first n tenants.
+func (s *servers) mariaDB(n int) (*testdb.MySQL, error) {
+	if s.maria == nil {
+		log.Print("starting MariaDB")
+		maria, err := testdb.StartMariaDB()
+		if err != nil {
+			return nil, err
+		}
+		s.maria = maria
 	}
-	log.Print("starting MariaDB")
-	maria, err := testdb.StartMariaDB()
-	if err != nil {
-		return nil, err
+	for ; s.mariaDatabases < n; s.mariaDatabases++ {
+		d := tenants[s.mariaDatabases]
+		dsn, err := testdb.MySQLDSN(s.maria.DSN(), d)
+		if err := errors.Join(err, s.maria.Create(d)); err != nil {
+			return nil, err
+		}
+		if err := execOnce("mysql", dsn, "CREATE TABLE items (id int PRIMARY KEY, name varchar(20))",
+			"INSERT INTO items SELECT seq, CONCAT('item ', seq) FROM seq_1_to_1000"); err != nil {
+			return nil, err
+		}
 	}
-	s.maria = maria
-	dsn, err := testdb.MySQLDSN(maria.DSN(), tenants[0])
-	if err := errors.Join(err, maria.Create(tenants[0])); err != nil {
-		return nil, err
-	}
-	return maria, execOnce("mysql", dsn, "CREATE TABLE items (id int PRIMARY KEY, name varchar(20))",
-		"INSERT INTO items SELECT seq, CONCAT('item ', seq) FROM seq_1_to_1000")
+	return s.maria, nil
 }
 
 func (s *servers) stop() {

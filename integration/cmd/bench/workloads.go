@@ -19,6 +19,8 @@ const (
 	sharingPool    = "this pool, with shares"
 	fleetOfPools   = "this pool, as a fleet"
 	fixedCaps      = "this pool, caps of 10"
+	switchingPool  = "this pool, WithSharedSessions"
+	byUse          = "sql.DB and USE"
 	thisManager    = "this pool's manager"
 	pgxPool        = "pgxpool"
 	batchingPgx    = "pgxpool's batch, unprepared"
@@ -58,6 +60,7 @@ const (
 func remote(workload string) string            { return workload + ", at 1 ms" }
 func pooled(workload string) string            { return workload + ", behind PgBouncer" }
 func onMariaDB(callers int) string             { return fmt.Sprint("1 tenant on MariaDB ×", callers) }
+func mariaDatabases(n int) string              { return fmt.Sprint(n, " databases on MariaDB") }
 func overhead(call string, callers int) string { return fmt.Sprintf("no-op %s ×%d", call, callers) }
 
 // A workload is a load and those who face it.
@@ -76,7 +79,7 @@ func workloads(s *servers) (all []workload) {
 		all = append(all, w)
 	}
 	all = append(all, everyday(s, true)...)
-	all = append(all, onLoopback(s)...)
+	all = append(all, others(s)...)
 	return append(all, withoutServer()...)
 }
 
@@ -89,12 +92,12 @@ func everyday(s *servers, withBouncers bool) []workload {
 			s.pool(thisPool, "", 8, queryRow), s.perTenant(sqlDB, 1, 8, queryRow), s.native(8, queryRow), s.pgxpool(8, queryRow),
 		}}
 	}
-	databases := func(name string, n int, warm, length time.Duration, others ...contender) workload {
-		others = append(others, s.pool(thisPool, "", 20, queryRow), warmed(s.perTenant(perTenant, n, 3, queryRow), 3))
+	databases := func(name string, n int, warm, length time.Duration, peers ...contender) workload {
+		peers = append(peers, s.pool(thisPool, "", 20, queryRow), warmed(s.perTenant(perTenant, n, 3, queryRow), 3))
 		if withBouncers {
-			others = append(others, s.pool(unpreparedPool, unprepared, 20, queryRow), s.pgBouncer(bouncer, n, 20, 20), s.pgBouncer(splitBouncer, n, 20, max(20/n, 1)))
+			peers = append(peers, s.pool(unpreparedPool, unprepared, 20, queryRow), s.pgBouncer(bouncer, n, 20, 20), s.pgBouncer(splitBouncer, n, 20, max(20/n, 1)))
 		}
-		return workload{name, load{tenants: n, skew: 1.1, callers: 200, warm: warm, length: length}, others}
+		return workload{name, load{tenants: n, skew: 1.1, callers: 200, warm: warm, length: length}, peers}
 	}
 	scoped := func(name string, tenants int, l layout) workload {
 		w := workload{name, sharedLoad, []contender{
@@ -122,7 +125,7 @@ func everyday(s *servers, withBouncers bool) []workload {
 	}
 }
 
-func onLoopback(s *servers) (all []workload) {
+func others(s *servers) (all []workload) {
 	add := func(name string, l load, contenders ...contender) { all = append(all, workload{name, l, contenders}) }
 	behindBouncer := func(name string, l layout) {
 		add(pooled(name), sharedLoad, s.pooled(thisPool, l.poolClient), s.pooled(nativePool, l.nativeClient), s.pooled(batchingPgx, l.batchClient))
@@ -153,6 +156,14 @@ func onLoopback(s *servers) (all []workload) {
 
 	add(fourProcesses, load{tenants: 4, odds: []float64{7, 1, 1, 1}, callers: 200, warm: 10 * second, length: 4 * second},
 		s.fleet(40), s.fixedCaps(10), s.behindBouncer(40))
+
+	for _, n := range []int{100, 500} {
+		l := sharedLoad
+		l.tenants = n
+		add(mariaDatabases(n), l, s.mariaTenants()...)
+		l.lag, l.deadline = time.Millisecond, 10*second
+		add(remote(mariaDatabases(n)), l, s.mariaTenants()...)
+	}
 
 	for _, callers := range []int{1, 8} {
 		add(onMariaDB(callers), load{tenants: 1, callers: callers, warm: second / 2, length: second},

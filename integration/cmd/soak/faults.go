@@ -70,7 +70,7 @@ func changePassword(ctx context.Context, s *soak) error {
 // before the lock is released, or they would write after all.
 func storm(ctx context.Context, s *soak) error {
 	const callers, deadline, length, grace = 32, 200 * time.Millisecond, 2 * time.Second, 2 * time.Second
-	d := *s.work.tenants[0].details.Load()
+	d := *s.work.tenants[s.site.stormed()].details.Load()
 	direct, err := s.site.open(d)
 	if err != nil {
 		return err

@@ -3,6 +3,7 @@ package main
 import (
 	"database/sql"
 	"errors"
+	"fmt"
 	"regexp"
 
 	driver "github.com/go-sql-driver/mysql"
@@ -32,17 +33,29 @@ func startMariaDB() (site, error) {
 
 var placeholder = regexp.MustCompile(`\$\d`)
 
-func (mariaSite) String() string                      { return "MariaDB" }
-func (mariaSite) tenants() []connectionpool.Details   { return withOwnDatabases() }
-func (mariaSite) sql(statement string) string         { return placeholder.ReplaceAllString(statement, "?") }
+func (mariaSite) String() string              { return "MariaDB" }
+func (mariaSite) sql(statement string) string { return placeholder.ReplaceAllString(statement, "?") }
+func (mariaSite) ownFaults() []fault          { return nil }
+func (s mariaSite) addr() string              { return s.Addr() }
+func (s mariaSite) restart() error            { return s.Restart() }
+func (s mariaSite) stop()                     { s.Stop() }
+
+// tenants ends with some that have one login, and so share sessions.
+func (mariaSite) tenants() []connectionpool.Details {
+	all := withOwnDatabases()
+	for i := range 2 * ofEachScope {
+		all = append(all, connectionpool.Details{Auth: shared.Auth, Database: fmt.Sprint("shared", i)})
+	}
+	return all
+}
+
 func (mariaSite) stray(connectionpool.Details) string { return "" }
-func (mariaSite) ownFaults() []fault                  { return nil }
-func (s mariaSite) addr() string                      { return s.Addr() }
-func (s mariaSite) restart() error                    { return s.Restart() }
-func (s mariaSite) stop()                             { s.Stop() }
+
+// stormed is one that shares sessions, so that a KILL could reach another tenant's statement.
+func (mariaSite) stormed() int { return ownDatabases }
 
 func (mariaSite) dialer(addr string) (connectionpool.Dialer, error) {
-	return mysql.NewDialer("tcp(" + addr + ")/")
+	return mysql.NewDialer("tcp("+addr+")/", mysql.WithSharedSessions())
 }
 
 func (s mariaSite) open(d connectionpool.Details) (*sql.DB, error) {

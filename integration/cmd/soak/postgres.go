@@ -72,6 +72,8 @@ func (*postgresSite) tenants() []connectionpool.Details {
 	return all
 }
 
+func (*postgresSite) stormed() int { return 0 }
+
 func scopeOf(d connectionpool.Details) postgres.Scope {
 	switch {
 	case strings.HasPrefix(d.Database, "schema"):

@@ -18,6 +18,8 @@ type site interface {
 	sql(statement string) string
 	// stray returns a statement that tries to leave d's session in another tenant's scope, or "".
 	stray(d connectionpool.Details) string
+	// stormed returns the index of the tenant whose callers are to time out, which open must be able to reach.
+	stormed() int
 	// open goes round the pool and the link.
 	open(d connectionpool.Details) (*sql.DB, error)
 	// running counts the statements that are like pattern and have not ended.

@@ -1,0 +1,116 @@
+package mysql
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"hash/maphash"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/go-sql-driver/mysql"
+
+	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/lend"
+)
+
+// WithSharedSessions has tenants with an equal Auth, password included, share sessions. A session then moves from one
+// database to another by a switch, in one round trip, and not by a close and a dial. Afterwards it is as a new dial would have
+// made it: the server has dropped the last tenant's variables, role, locks, temporary tables and prepared statements, the DSN's
+// parameters are set again, and the hook of [WithAfterConnect] has run.
+//
+// The functions of [WithRoute], [WithCredentials] and [WithBeforeConnect] run for each switch too, so they must be quick.
+// A tenant gets a dial if they give it another server, login, parameter or client certificate than the session has. The pool
+// cannot compare dial functions, so one that WithBeforeConnect sets must not depend on the tenant.
+//
+// Where a session cannot be reset, each move is a dial as without this option, and the pool logs why once. That is so with
+// compression, on a server that has an init_connect, behind a proxy that does not pass the reset on, and with a version of the
+// driver that the pool does not know.
+func WithSharedSessions() Option {
+	return func(d *Dialer) {
+		d.sharing = new(sharing)
+		d.locator = lend.NewLocator(d.sharing.locate)
+	}
+}
+
+// locator is how a pool learns which tenants share sessions.
+type locator = lend.Locator[connectionpool.Details]
+
+// A fingerprint stands for all that a dial depends on but its database.
+type fingerprint [sha256.Size]byte
+
+func fingerprintOf(config *mysql.Config) fingerprint {
+	database := config.DBName
+	defer func() { config.DBName = database }()
+	config.DBName = ""
+	text := fmt.Appendf(nil, "%q %q %q %t", config.User, config.Passwd, config.FormatDSN(), config.DialFunc != nil)
+	if tls := config.TLS; tls != nil {
+		text = fmt.Appendf(text, " %q %t", tls.ServerName, tls.InsecureSkipVerify)
+		for _, certificate := range tls.Certificates {
+			text = fmt.Appendf(text, " %x", certificate.Certificate)
+		}
+	}
+	return sha256.Sum256(text)
+}
+
+// sharing sorts a dialer's tenants into those that can share sessions. At first all are taken to be alike, since to ask
+// for a route or a login may be too slow for every call. A switch finds out if one is not. It is safe for concurrent use.
+type sharing struct {
+	mu           sync.RWMutex
+	newer, older map[uint64]string // the kinds of the tenants that were not alike, by the hashes of their details
+
+	hindrances sync.Map // from a server's address to a failedTry
+	warned     sync.Map // has the texts of those that have been logged
+}
+
+// mostKinds bounds each half of the tenants that are remembered. One that is forgotten costs another switch.
+const mostKinds = 1 << 14
+
+var seed = maphash.MakeSeed()
+
+func (s *sharing) locate(_ context.Context, d connectionpool.Details, migration bool) (lend.Placement, lend.CallScope, error) {
+	if migration { // it closes the sessions that it has had, so it should not take those of others
+		return lend.Placement{}, nil, nil
+	}
+	tenant := maphash.Comparable(seed, d)
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	// The pool's name for what they share is one that no database can have.
+	return lend.Placement{SharedDatabase: cmp.Or(s.newer[tenant], s.older[tenant], "shared ")}, nil, nil
+}
+
+// remember has a tenant share only with those that have the same fingerprint.
+func (s *sharing) remember(d connectionpool.Details, f fingerprint) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.newer == nil || len(s.newer) >= mostKinds {
+		s.newer, s.older = make(map[uint64]string), s.newer
+	}
+	s.newer[maphash.Comparable(seed, d)] = "shared " + strconv.FormatUint(maphash.Comparable(seed, f), 36) + " "
+}
+
+// A failedTry is a reset that did not work. That may have been chance, so another is tried after a while.
+type failedTry struct {
+	why error
+	at  time.Time
+}
+
+// knownHindrance returns why a reset has lately failed on a server, or nil.
+func (s *sharing) knownHindrance(addr string) error {
+	if try, found := s.hindrances.Load(addr); found && time.Since(try.(failedTry).at) < time.Minute {
+		return try.(failedTry).why
+	}
+	return nil
+}
+
+// warnOnce returns why, unless it has done so before.
+func (s *sharing) warnOnce(why error) error {
+	kind, _, _ := strings.Cut(why.Error(), ":")
+	if _, done := s.warned.LoadOrStore(kind, true); done {
+		return nil
+	}
+	return fmt.Errorf("mysql: %w", why)
+}

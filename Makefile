@@ -8,8 +8,10 @@ MODULE    := $(shell go list -m)
 RACE      := $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 SOAK_TIME ?= 2m
 FUZZ_TIME ?= 30s
+UPGRADED  := github.com/jackc/pgx/v5 github.com/go-sql-driver/mysql modernc.org/sqlite github.com/prometheus/client_golang \
+	go.opentelemetry.io/otel go.opentelemetry.io/otel/sdk go.opentelemetry.io/otel/sdk/metric
 
-.PHONY: demo quick test fuzz mocks lint check api bench soak diagram
+.PHONY: demo quick test long newest fuzz mocks lint check api bench soak diagram
 
 demo:
 	@go run ./examples/demo $(ARGS)
@@ -26,10 +28,21 @@ fuzz:
 # go test hides the reasons for skips, so missing servers are listed first.
 test: mocks
 	@go run ./internal/testkit/testdb/missing
-	go test $(RACE) ./...
-	go test -run Allocate .
-	go test ./internal/fair -seeds 10
+	go test $(RACE) $$(go list ./... | grep -v /internal/fair)
+	go test ./internal/fair && go test -run Allocate .
 	cd integration && go test $(RACE) ./...
+
+# What would make test slow: the policy's simulations with the race detector, and more seeds.
+long:
+	go test $(RACE) -timeout 30m ./internal/fair
+	go test -timeout 30m ./internal/fair -seeds 10 -days 20
+	go test ./postgres -run Random -seeds 60
+
+# go.mod names the oldest versions that work. This tests the code that uses other modules on their newest.
+newest:
+	mkdir -p bin && cp go.mod bin/newest.mod && cp go.sum bin/newest.sum
+	go get -modfile bin/newest.mod $(addsuffix @latest,$(UPGRADED))
+	go test -modfile bin/newest.mod -mod mod ./postgres ./internal/pg... ./fleet ./mysql ./sqlite ./otelpool ./prompool
 
 mocks:
 	go mod download

@@ -110,7 +110,7 @@ func TestCallsWorkAgainSoonAfterTheCauseIsGone(t *testing.T) {
 			r.On(op{Name: "dial"}, fake.Fail(cause))
 			c := r.flood("a", 10, ms)
 			defer c.stop()
-			pass(time.Minute)
+			pass(11 * time.Second) // by when any back-off is at its longest
 			r.On(op{Name: "dial"}, fake.Take(dialTime))
 			pass(limit)
 			failed := c.failed.Load()

@@ -1,7 +1,9 @@
 package connectionpool_test
 
 import (
+	"context"
 	"fmt"
+	"log/slog"
 	"testing"
 	"time"
 
@@ -9,6 +11,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
+	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
 func TestFailFast(t *testing.T) {
@@ -116,5 +120,91 @@ func TestFailFastRefusesThoseWhoCannotDialSoon(t *testing.T) {
 			assert.LessOrEqual(t, call.took, 300*ms)
 		}
 		assert.Positive(t, r.Stats().Refused.Exhausted)
+	})
+}
+
+func TestAWaitThatFailsSaysWhy(t *testing.T) {
+	holdN := func(p *poolRig, db string, n int) {
+		for range n {
+			conn := p.hold(bg, db)
+			p.t.Cleanup(func() { _ = conn.Close() })
+		}
+	}
+	hangDials := func(p *poolRig, n int) {
+		p.server.On(op{Name: "dial"}, fake.Take(time.Second/2))
+		for i := range n {
+			p.call(bg, fmt.Sprint("dark", i))
+		}
+	}
+	for name, c := range map[string]struct {
+		cfg   cp.Config
+		setUp func(*poolRig)
+		words string
+	}{
+		"all_in_use":      {cp.Config{MaxConnections: 2}, func(p *poolRig) { holdN(p, "b", 2) }, "all slots are in use"},
+		"max_per_details": {cp.Config{MaxConnections: 9, MaxPerDetails: 2}, func(p *poolRig) { holdN(p, "a", 2) }, "MaxPerDetails, which is 2"},
+		"reserve":         {cp.Config{MaxConnections: 3, Reserve: 1}, func(p *poolRig) { holdN(p, "a", 2) }, "Reserve, which is 1"},
+		"paused":          {cp.Config{MaxConnections: 2}, func(p *poolRig) { p.pause("a").must(p.t) }, "the tenant is paused"},
+		"share_max": {cp.Config{MaxConnections: 9}, func(p *poolRig) {
+			p.SetShares(func(context.Context, cp.Details) cp.Share { return cp.Share{Group: "all", Max: 3} })
+			holdN(p, "b", 3)
+		}, "Share.Max, which is 3"},
+		"backing_off": {cp.Config{MaxConnections: 2}, func(p *poolRig) {
+			p.server.On(op{Name: "dial"}, fake.Fail(errFull))
+		}, "backing off"},
+		"max_concurrent_dials": {cp.Config{MaxConnections: 9, MaxConcurrentDials: 1}, func(p *poolRig) { hangDials(p, 1) }, "MaxConcurrentDials, which is 1"},
+		"connection_coming":    {cp.Config{MaxConnections: 2}, func(p *poolRig) { hangDials(p, 0) }, "is being dialed"},
+		"just_used": {cp.Config{MaxConnections: 2}, func(p *poolRig) {
+			p.server.On(op{Name: "dial"}, fake.Take(dialTime))
+			holdN(p, "a", 1)
+			p.call(bg, "b").must(p.t)
+			p.call(bg, "a") // which has waited for the connection of a as long as it will
+			for range 15 {
+				pass(2 * ms)
+				p.call(bg, "b").must(p.t)
+			}
+		}, "have just been used"},
+		"half_on_loan": {cp.Config{MaxConnections: 8}, func(p *poolRig) {
+			holdN(p, "a", 4)
+			p.warm("b", 1)
+		}, "hold half of the cap, which is 4"},
+		"half_dialing": {cp.Config{MaxConnections: 8}, func(p *poolRig) {
+			p.warm("b", 1)
+			hangDials(p, 4)
+		}, "not reached lately hold half of the cap, which is 4"},
+		"many_dials": {cp.Config{MaxConnections: 100}, func(p *poolRig) { hangDials(p, 32) }, "as the pool allows, which is 32"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var log dialertest.Log
+			c.cfg.Logger = slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug}))
+			poolScript(t, fullDriver, c.cfg, func(t *testing.T, p *poolRig) {
+				defer p.Close()
+				c.setUp(p)
+				err := p.exec(within(t, ms), "a", "q")
+				require.ErrorIs(t, err, context.DeadlineExceeded)
+				require.ErrorContains(t, err, c.words)
+				log.Await(t, "reason="+name)
+			})
+		})
+	}
+}
+
+func TestStarvedCountsOnlyWaitsThatRanOutOfTime(t *testing.T) {
+	poolScript(t, fullDriver, cp.Config{MaxConnections: 1, AcquireTimeout: time.Second}, func(t *testing.T, p *poolRig) {
+		defer p.hold(bg, "b").Close() //nolint:errcheck // giving back cannot fail
+		defer p.pause("paused").must(t)()
+		impatient, hangUp := context.WithCancel(within(t, time.Minute))
+		p.call(impatient, "a")
+		hangUp()
+		p.call(within(t, ms), "paused")
+		p.call(bg, "paused")
+		pass(time.Second)
+		assert.Equal(t, cp.RefusalCounts{Canceled: 2, Timeout: 1}, p.Stats().Refused)
+		assert.Zero(t, p.Stats().Starved)
+
+		p.call(within(t, ms), "a")
+		p.call(bg, "a")
+		pass(time.Second)
+		assert.EqualValues(t, 2, p.Stats().Starved)
 	})
 }

@@ -107,7 +107,8 @@ func (h *shareHolder) join(ctx context.Context) error {
 			return nil
 		case err == nil:
 			waited = fmt.Errorf("%w: the others still use all of the budget of %d", errNoRoom, h.budget)
-			err = h.pauses.wait(ctx, time.Until(h.shareDue))
+			h.shareDue = time.Now().Add(shortestRound) // however large the fleet is
+			err = h.pauses.wait(ctx, shortestRound)
 		case errors.Is(err, errNoRoom), errors.Is(err, connectionpool.ErrServerFull):
 			h.disconnect()
 			waited, err = err, sleep(ctx, delay.Next(longestBackoff))

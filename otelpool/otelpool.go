@@ -12,8 +12,6 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
-	"go.opentelemetry.io/otel/semconv/v1.45.0/dbconv"
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/connectionpool/connectionpool"
@@ -39,8 +37,8 @@ func WithMeterProvider(p metric.MeterProvider) Option { return func(c *config) {
 func WithTracerProvider(p trace.TracerProvider) Option { return func(c *config) { c.tracers = p } }
 
 // WithTenants adds connectionpool.tenant.* metrics with the attributes user.name
-// and db.namespace, for at most limit tenants at each collection: by turns those
-// that hold the most connections and those with the most waiting callers. The rest
+// and db.namespace, for at most limit tenants at each collection: half of them those
+// that hold the most connections, and half those with the most waiting callers. The rest
 // are summed under the name "(other)". A limit below 1 adds nothing.
 func WithTenants(limit int) Option { return func(c *config) { c.tenantLimit = limit } }
 
@@ -55,10 +53,10 @@ func Instrument(name string, p *connectionpool.ConnectionPool, opts ...Option) (
 	if p == nil || c.meters == nil || c.tracers == nil {
 		return nil, errors.New("otelpool: the pool or a provider is nil")
 	}
-	meter := c.meters.Meter(scope, metric.WithSchemaURL(semconv.SchemaURL))
-	poolName := semconv.DBClientConnectionPoolName(name)
+	meter := c.meters.Meter(scope, metric.WithSchemaURL(schemaURL))
+	poolName := poolNameKey.String(name)
 
-	r, err := newRecorder(meter, c.tracers.Tracer(scope, trace.WithSchemaURL(semconv.SchemaURL)), poolName)
+	r, err := newRecorder(meter, c.tracers.Tracer(scope, trace.WithSchemaURL(schemaURL)), poolName)
 	if err != nil {
 		return nil, fmt.Errorf("otelpool: %w", err)
 	}
@@ -87,21 +85,23 @@ var spanNames = map[connectionpool.EventKind]string{
 	connectionpool.EventSwitch: "connectionpool.switch",
 }
 
-func newRecorder(meter metric.Meter, tracer trace.Tracer, poolName attribute.KeyValue) (*recorder, error) {
+var histograms = map[connectionpool.EventKind]description{
+	connectionpool.EventWait:   standard("wait_time", "s", "How long callers have waited for a connection."),
+	connectionpool.EventDial:   standard("create_time", "s", "How long dials have taken."),
+	connectionpool.EventUse:    standard("use_time", "s", "How long callers have held a connection."),
+	connectionpool.EventSwitch: own("switch_time", "s", "How long switches have taken."),
+}
+
+func newRecorder(meter metric.Meter, tracer trace.Tracer, poolName attribute.KeyValue) (r *recorder, err error) {
+	r = &recorder{make(map[connectionpool.EventKind]metric.Float64Histogram), tracer, poolName, metric.WithAttributes(poolName)}
 	// The SDK's default buckets suit milliseconds, and these are seconds.
 	buckets := metric.WithExplicitBucketBoundaries(inside.WaitBounds()...)
-	wait, waitErr := dbconv.NewClientConnectionWaitTime(meter, buckets)
-	create, createErr := dbconv.NewClientConnectionCreateTime(meter, buckets)
-	use, useErr := dbconv.NewClientConnectionUseTime(meter, buckets)
-	switches, switchErr := meter.Float64Histogram("connectionpool.switch_time", buckets,
-		metric.WithUnit("s"), metric.WithDescription("The time it took to switch a session to another tenant."))
-	return &recorder{
-		histograms: map[connectionpool.EventKind]metric.Float64Histogram{
-			connectionpool.EventWait: wait.Inst(), connectionpool.EventDial: create.Inst(), connectionpool.EventUse: use.Inst(),
-			connectionpool.EventSwitch: switches,
-		},
-		tracer: tracer, poolName: poolName, attrs: metric.WithAttributes(poolName),
-	}, errors.Join(waitErr, createErr, useErr, switchErr)
+	for kind, d := range histograms {
+		if r.histograms[kind], err = meter.Float64Histogram(d.name, buckets, metric.WithUnit(d.unit), metric.WithDescription(d.text)); err != nil {
+			return nil, err
+		}
+	}
+	return r, nil
 }
 
 func (r *recorder) record(ctx context.Context, e connectionpool.Event) {
@@ -115,7 +115,7 @@ func (r *recorder) record(ctx context.Context, e connectionpool.Event) {
 		return
 	}
 	_, span := r.tracer.Start(ctx, name, trace.WithTimestamp(e.Start),
-		trace.WithAttributes(r.poolName, semconv.UserName(export.Label(e.User)), semconv.DBNamespace(export.Label(e.Database))))
+		trace.WithAttributes(r.poolName, userKey.String(export.Label(e.User)), databaseKey.String(export.Label(e.Database))))
 	if e.Err != nil {
 		span.SetStatus(codes.Error, export.Label(e.Err.Error()))
 	}

@@ -6,8 +6,6 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
-	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
-	"go.opentelemetry.io/otel/semconv/v1.45.0/dbconv"
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/export"
@@ -26,26 +24,12 @@ func (in *instruments) add(instrument metric.Int64Observable, err error) metric.
 	return instrument
 }
 
-// A convention describes a metric of the semantic conventions.
-type convention interface {
-	Name() string
-	Unit() string
-	Description() string
+func (in *instruments) level(d description) metric.Int64Observable {
+	return in.add(in.meter.Int64ObservableUpDownCounter(d.name, metric.WithUnit(d.unit), metric.WithDescription(d.text)))
 }
 
-// own describes one that they lack.
-type own struct{ name, unit, description string }
-
-func (o own) Name() string        { return "connectionpool." + o.name }
-func (o own) Unit() string        { return o.unit }
-func (o own) Description() string { return o.description }
-
-func (in *instruments) level(c convention) metric.Int64Observable {
-	return in.add(in.meter.Int64ObservableUpDownCounter(c.Name(), metric.WithUnit(c.Unit()), metric.WithDescription(c.Description())))
-}
-
-func (in *instruments) total(c convention) metric.Int64Observable {
-	return in.add(in.meter.Int64ObservableCounter(c.Name(), metric.WithUnit(c.Unit()), metric.WithDescription(c.Description())))
+func (in *instruments) total(d description) metric.Int64Observable {
+	return in.add(in.meter.Int64ObservableCounter(d.name, metric.WithUnit(d.unit), metric.WithDescription(d.text)))
 }
 
 // observeStats has the pool's Stats read at each collection.
@@ -54,25 +38,25 @@ func observeStats(
 ) (metric.Registration, error) {
 	in := instruments{meter: meter}
 	var (
-		count         = in.level(dbconv.ClientConnectionCount{})
-		limit         = in.level(dbconv.ClientConnectionLimit{})
-		idleMin       = in.level(dbconv.ClientConnectionIdleMin{})
-		pending       = in.level(dbconv.ClientConnectionPendingRequests{})
-		timeouts      = in.total(dbconv.ClientConnectionTimeouts{})
-		refused       = in.total(own{"refused", "{request}", "Callers who got no connection."})
-		starved       = in.total(own{"starved", "{request}", "Callers whose deadline or AcquireTimeout ended their wait, outside a pause."})
-		closed        = in.total(own{"closed", "{connection}", "Connections closed."})
-		dialErrors    = in.total(own{"dial_errors", "{error}", "Dials that failed."})
-		tenantCount   = in.level(own{"tenant.connection.count", "{connection}", "A tenant's connections, by state."})
-		tenantPending = in.level(own{"tenant.pending_requests", "{request}", "A tenant's waiting callers."})
-		switches      = in.total(own{"switches", "{switch}", "Switches started."})
-		switchErrors  = in.total(own{"switch_errors", "{error}", "Switches that failed."})
-		groupCount    = in.level(own{"group.connection.count", "{connection}", "A group's connections, by state."})
-		groupPending  = in.level(own{"group.pending_requests", "{request}", "A group's waiting callers."})
-		fleetShare    = in.level(own{"fleet.share", "{connection}", "This member's part of its fleet's budget."})
-		fleetDemand   = in.level(own{"fleet.demand", "{connection}", "What this member could use."})
-		fleetBudget   = in.level(own{"fleet.budget", "{connection}", "The fleet's budget."})
-		fleetMembers  = in.level(own{"fleet.members", "{member}", "The fleet's members; 0 without a control session."})
+		count         = in.level(standard("count", "{connection}", "Connections, by state."))
+		limit         = in.level(standard("limit", "{connection}", "The cap."))
+		idleMin       = in.level(standard("idle.min", "{connection}", "The sum of the tenants' minimums."))
+		pending       = in.level(standard("pending_requests", "{request}", "Callers who wait for a connection."))
+		timeouts      = in.total(standard("timeouts", "{timeout}", "Waits that AcquireTimeout or a deadline ended."))
+		refused       = in.total(own("refused", "{request}", "Callers who got no connection."))
+		starved       = in.total(own("starved", "{request}", "Callers whose deadline or AcquireTimeout ended their wait, outside a pause."))
+		closed        = in.total(own("closed", "{connection}", "Connections closed."))
+		dialErrors    = in.total(own("dial_errors", "{error}", "Dials that failed."))
+		tenantCount   = in.level(own("tenant.connection.count", "{connection}", "A tenant's connections, by state."))
+		tenantPending = in.level(own("tenant.pending_requests", "{request}", "A tenant's waiting callers."))
+		switches      = in.total(own("switches", "{switch}", "Switches started."))
+		switchErrors  = in.total(own("switch_errors", "{error}", "Switches that failed."))
+		groupCount    = in.level(own("group.connection.count", "{connection}", "A group's connections, by state."))
+		groupPending  = in.level(own("group.pending_requests", "{request}", "A group's waiting callers."))
+		fleetShare    = in.level(own("fleet.share", "{connection}", "This member's part of its fleet's budget."))
+		fleetDemand   = in.level(own("fleet.demand", "{connection}", "What this member could use."))
+		fleetBudget   = in.level(own("fleet.budget", "{connection}", "The fleet's budget."))
+		fleetMembers  = in.level(own("fleet.members", "{member}", "The fleet's members; 0 without a control session."))
 	)
 	if in.err != nil {
 		return nil, in.err
@@ -81,7 +65,7 @@ func observeStats(
 		observe := func(instrument metric.Int64Observable, n int64, attrs ...attribute.KeyValue) {
 			o.ObserveInt64(instrument, n, metric.WithAttributes(append(attrs, poolName)...))
 		}
-		used, idle := semconv.DBClientConnectionStateUsed, semconv.DBClientConnectionStateIdle
+		used, idle := stateKey.String("used"), stateKey.String("idle")
 		s := p.Stats()
 		observe(count, int64(s.InUse), used)
 		observe(count, int64(s.Idle), idle)
@@ -114,7 +98,7 @@ func observeStats(
 			observe(groupPending, int64(u.Pending), group)
 		}
 		for tenant, u := range tenants {
-			user, database := semconv.UserName(tenant.User), semconv.DBNamespace(tenant.Database)
+			user, database := userKey.String(tenant.User), databaseKey.String(tenant.Database)
 			observe(tenantCount, int64(u.InUse), user, database, used)
 			observe(tenantCount, int64(u.Idle), user, database, idle)
 			observe(tenantPending, int64(u.Pending), user, database)

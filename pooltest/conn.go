@@ -53,7 +53,7 @@ func (c *outerConn) Close() error {
 // CheckNamedValue leaves arguments to the real connection.
 func (*outerConn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
-// do runs a statement in v's transaction, or else in a turn of its own.
+// do runs a statement in c's transaction, or else in a turn of its own.
 func (c *outerConn) do(ctx context.Context, statement func(context.Context) error) (err error) {
 	if c.inTx {
 		return c.tx.do(ctx, statement)

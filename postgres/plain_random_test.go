@@ -223,6 +223,9 @@ func TestRandomCallsRunAsOnPlainConnections(t *testing.T) {
 	layouts = append(layouts, layout{pooled: true}, layout{pooled: true, mode: "exec"})
 	for seed := range max(*seeds/20, 1) {
 		for i, l := range layouts {
+			if *seeds <= 20 && i%3 != 0 { // a short run takes a sample
+				continue
+			}
 			r := rand.New(rand.NewPCG(seed, uint64(i)))
 			l.hook, l.wrapped = r.IntN(2) == 0 && (l.scope != "" || !l.pooled), r.IntN(4) == 0
 			t.Run(fmt.Sprintf("%d %+v", seed, l), func(t *testing.T) {

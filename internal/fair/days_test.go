@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	dayCount = flag.Int("days", 20, "how many days of each kind are drawn")
+	dayCount = flag.Int("days", 4, "how many days of each kind are drawn")
 	firstDay = flag.Uint64("from", 0, "the seed of the first day")
 )
 

@@ -107,7 +107,8 @@ func (m *MySQL) Create(d connectionpool.Details) error {
 	if _, err := m.Admin.Exec("CREATE USER IF NOT EXISTS ?@'%' IDENTIFIED BY ?", d.Auth.User, d.Auth.Password); err != nil {
 		return err
 	}
-	_, err := m.Admin.Exec("GRANT ALL ON "+name+".* TO ?@'%'", d.Auth.User)
+	// Older drivers take a ? in the name for a placeholder.
+	_, err := m.Admin.Exec("GRANT ALL ON " + name + ".* TO `" + strings.ReplaceAll(d.Auth.User, "`", "``") + "`@'%'")
 	return err
 }
 

@@ -8,6 +8,7 @@ MODULE    := $(shell go list -m)
 RACE      := $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 SOAK_TIME ?= 2m
 FUZZ_TIME ?= 30s
+LONG      := Fleet|Processes|Replicas|ConnectionLimit
 UPGRADED  := github.com/jackc/pgx/v5 github.com/go-sql-driver/mysql modernc.org/sqlite github.com/prometheus/client_golang \
 	go.opentelemetry.io/otel go.opentelemetry.io/otel/sdk go.opentelemetry.io/otel/sdk/metric
 
@@ -30,10 +31,11 @@ test: mocks
 	@go run ./internal/testkit/testdb/missing
 	go test $(RACE) $$(go list ./... | grep -v /internal/fair)
 	go test ./internal/fair && go test -run Allocate .
-	cd integration && go test $(RACE) ./...
+	cd integration && go test $(RACE) -skip '$(LONG)' ./...
 
-# What would make test slow: the policy's simulations with the race detector, and more seeds.
+# What would make test slow: fleets of real processes, the policy's simulations with the race detector, and more seeds.
 long:
+	cd integration && go test $(RACE) -run '$(LONG)' .
 	go test $(RACE) -timeout 30m ./internal/fair
 	go test -timeout 30m ./internal/fair -seeds 10 -days 20
 	go test ./postgres -run Random -seeds 60

@@ -276,3 +276,33 @@ func TestFullServerIsLeftRoomForAnotherProcess(t *testing.T) {
 		assert.Zero(t, hog.failed.Load())
 	})
 }
+
+func TestFullServerTakesNoTenantsLastConnection(t *testing.T) {
+	script(t, cp.Config{MaxConnections: 10}, func(t *testing.T, r *rig) {
+		r.admitOnly(1)
+		defer r.flood("a", 5, 50*ms).stop()
+		pass(30 * time.Second)
+		assert.Zero(t, r.Stats().Closed.Evicted)
+	})
+}
+
+func TestAFailedDialFailsNoCallerWhoCameAfterItOrHasAConnection(t *testing.T) {
+	script(t, cp.Config{MaxConnections: 2}, func(t *testing.T, r *rig) {
+		failsLate := func(context.Context) error {
+			time.Sleep(10 * ms)
+			return errBoom
+		}
+		r.On(op{Name: "dial"}, failsLate)
+		require.ErrorIs(t, r.work(within(t, ms), "a", 0), context.DeadlineExceeded)
+		later := r.ask(bg, "a")
+		r.Play(nil)
+		held := later.must(t)
+
+		r.On(op{Name: "dial"}, failsLate)
+		second := r.ask(bg, "a")
+		pass(time.Second)
+		held.Release()
+		second.must(t).Release()
+		r.Play(nil)
+	})
+}

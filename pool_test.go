@@ -377,3 +377,15 @@ func TestBulkLoadIsNotCached(t *testing.T) {
 		assert.Zero(t, p.statements())
 	})
 }
+
+func TestPrepareSeesThePresentSchemaAndNotTheCache(t *testing.T) {
+	poolScript(t, minimalDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
+		require.NoError(t, p.exec(bg, "a", "q"))
+		db := p.DB(alice, "a")
+		defer db.Close()
+		stmt, err := db.Prepare("q")
+		require.NoError(t, err)
+		defer stmt.Close()
+		assert.Equal(t, 2, p.prepares())
+	})
+}

@@ -76,7 +76,7 @@ func (s *slot) changeTenant(t *tenant, rebook func()) {
 	s.removeFromLRUs()
 	s.tenant.markChanged()
 	rebook()
-	s.tenant, s.deaths = t, t.deaths
+	s.tenant = t
 	t.slots.PushBack(&s.tenantLink)
 	s.entered()
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strconv"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -315,4 +316,26 @@ func TestWaitForServerOutlastsARestart(t *testing.T) {
 	dialer, err := mysql.NewDialer(server.DSN())
 	require.NoError(t, err)
 	dialertest.SurvivesARestart(t, server.Tenant(t), dialer, server.RestartAround)
+}
+
+func TestFaultAKillIsNotSentToAnotherServerAtTheSameAddress(t *testing.T) {
+	second, first := shared.Get(t), testdb.Own(t, testdb.StartMySQL)
+	d := second.Tenant(t)
+	require.NoError(t, first.Create(d))
+	const id = "SELECT CONNECTION_ID()"
+	address, bystander := dialertest.Link(t, first.Addr()), openAt(t, second.DSN(), d, 1)
+	p := openAt(t, "tcp("+address.Addr()+")/", d, 1)
+	for { // until both have the same id
+		ours, _ := strconv.Atoi(p.Text(id))
+		theirs, _ := strconv.Atoi(bystander.Text(id))
+		if ours == theirs {
+			break
+		}
+		map[bool]dialertest.Tenant{true: p, false: bystander}[ours < theirs].Redial()
+	}
+	held := bystander.Hold()
+	address.Move(second.Addr())
+	require.Error(t, p.Try(dialertest.Within(t, 100*time.Millisecond), "DO SLEEP(1)"))
+	require.NoError(t, p.Close())
+	dialertest.Must(t, held, "SELECT 1")
 }

@@ -81,6 +81,11 @@ func TestRevoke(t *testing.T) {
 	assert.Same(t, other, b.firstInLine(b.Line())[0])
 	b.queue(delayed, 1)
 	assert.Same(t, delayed, b.firstInLine(b.Line())[0])
+
+	b.pass(ms)
+	b.Enter(b.dialing(delayed), Free)
+	b.queue(delayed, 1)
+	assert.Same(t, other, b.firstInLine(b.Line())[0], "only until it has been served")
 }
 
 func TestEvictionOrder(t *testing.T) {

@@ -40,7 +40,7 @@ func TestEachGoesOnPastFailuresAndKeepsTheirOrder(t *testing.T) {
 		})
 		require.ErrorIs(t, err, errBoom)
 		var failed []string
-		for _, err := range err.(interface{ Unwrap() []error }).Unwrap() { //nolint:errorlint // the join itself
+		for _, err := range err.(interface{ Unwrap() []error }).Unwrap() {
 			failure, _ := errors.AsType[*cp.TenantError](err)
 			failed = append(failed, failure.Details.Database+" "+strings.SplitN(failure.Err.Error(), "\n", 2)[0])
 		}
@@ -111,5 +111,13 @@ func TestEachTurnsInItsOwnSlots(t *testing.T) {
 		require.NoError(t, p.Each(bg, numbered(200), 2, func(ctx context.Context, d cp.Details) error { return p.Ping(ctx, d.Auth, d.Database) }))
 		assert.Zero(t, p.Stats().Closed.Evicted)
 		assert.Equal(t, 6, p.Stats().Open)
+	})
+}
+
+func TestEachKeepsSessionsThatTenantsShare(t *testing.T) {
+	switching(t, cp.Config{MaxConnections: 8}, func(t *testing.T, p *poolRig) {
+		tenants := []cp.Details{{Auth: alice, Database: "A1"}, {Auth: alice, Database: "A2"}, {Auth: alice, Database: "A3"}}
+		require.NoError(t, p.Each(bg, tenants, 1, func(ctx context.Context, d cp.Details) error { return p.Ping(ctx, d.Auth, d.Database) }))
+		assert.EqualValues(t, 1, p.Stats().Dials)
 	})
 }

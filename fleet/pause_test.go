@@ -185,7 +185,8 @@ func TestCallsWaitForAReloadThatFails(t *testing.T) {
 			case n < 12:
 				return errors.New("the directory is down")
 			}
-			return b.Ping(ctx, cp.Auth{}, db) // which no pause holds up
+			ping := func(ctx context.Context, d cp.Details) error { return b.Ping(ctx, d.Auth, d.Database) } // which no pause holds up
+			return errors.Join(ping(ctx, cp.Details{Database: db}), b.Each(ctx, []cp.Details{{Database: db}}, 1, ping))
 		})
 		a.pause("db")()
 		assert.False(t, b.serves("db"))

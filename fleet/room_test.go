@@ -138,3 +138,17 @@ func TestAMemberClaimsASlotForAListener(t *testing.T) {
 		assert.True(t, r.serves("db"))
 	})
 }
+
+func TestListenersThatFillAShareLeaveOneConnection(t *testing.T) {
+	simulate(t, 12, func(t *testing.T, w *world) {
+		r := w.join(20)
+		for range 4 {
+			listener := &sqlbridge.DirectLoan{Listens: true}
+			require.NoError(t, inside.Of(r.ConnectionPool).Start(t.Context(), "", "", "db", listener))
+			defer listener.End(nil)
+		}
+		w.join(20).load(30, quick)
+		time.Sleep(settle)
+		assert.Equal(t, 5, r.MaxConnections())
+	})
+}

@@ -10,6 +10,7 @@ import (
 	"net"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -219,4 +220,27 @@ func TestAKillReachesNoOtherTenant(t *testing.T) {
 	}
 	callers.Wait()
 	assert.Positive(t, p.Stats().Switches)
+}
+
+func TestAKillUsesThePresentTenantsLogin(t *testing.T) {
+	server := shared.Get(t)
+	tenants := neighbours(t, server, "a", "b")
+	var last atomic.Value
+	p := openAt(t, server.DSN(), tenants[0], 1, mysql.WithSharedSessions(), mysql.WithCredentials(func(_ context.Context, d cp.Details) (cp.Auth, error) {
+		last.Store(d.Database)
+		return d.Auth, nil
+	}))
+	p.Do("SELECT 1")
+	require.Error(t, p.As(tenants[1]).Try(dialertest.Within(t, 200*time.Millisecond), "DO SLEEP(10)"))
+	require.NoError(t, p.Close())
+	assert.Equal(t, tenants[1].Database, last.Load())
+}
+
+func TestArgumentsAreEscapedForThePresentTenantsMode(t *testing.T) {
+	server := shared.Get(t)
+	tenants := neighbours(t, server, "a", "b")
+	p := openAt(t, server.DSN()+"?interpolateParams=true", tenants[0], 1, mysql.WithSharedSessions())
+	p.Do("SET sql_mode = 'NO_BACKSLASH_ESCAPES'", "SELECT 1")
+	assert.Equal(t, `a\nb`, p.As(tenants[1]).Text("SELECT ?", `a\nb`))
+	assert.EqualValues(t, 1, p.Stats().Switches)
 }

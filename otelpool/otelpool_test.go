@@ -3,6 +3,7 @@ package otelpool_test
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -18,6 +19,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 	"github.com/connectionpool/connectionpool/otelpool"
@@ -168,4 +170,17 @@ func TestSpansHangUnderTheCallers(t *testing.T) {
 func TestNilPool(t *testing.T) {
 	_, err := otelpool.Instrument("main", nil)
 	require.ErrorContains(t, err, "nil")
+}
+
+func TestMinimumsAreReported(t *testing.T) {
+	pool := dialertest.Open(t, cp.Details{}, 2, fakedialer.New(new(fake.Server), fakedialer.Minimal))
+	require.NoError(t, pool.SetMinConnections(t.Context(), cp.Auth{}, "a", 2))
+	reader := sdkmetric.NewManualReader()
+	stop, err := otelpool.Instrument("main", pool.ConnectionPool, otelpool.WithMeterProvider(sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader))))
+	require.NoError(t, err)
+	var all metricdata.ResourceMetrics
+	require.NoError(t, errors.Join(reader.Collect(t.Context(), &all), stop()))
+	metrics := all.ScopeMetrics[0].Metrics
+	minimum := metrics[slices.IndexFunc(metrics, func(m metricdata.Metrics) bool { return m.Name == "db.client.connection.idle.min" })]
+	assert.EqualValues(t, 2, minimum.Data.(metricdata.Sum[int64]).DataPoints[0].Value)
 }

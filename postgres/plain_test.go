@@ -16,6 +16,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/stdlib"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -480,4 +481,64 @@ func TestASessionsStatementsAreBounded(t *testing.T) {
 		s.as(name).Text(fmt.Sprint("SELECT ", i))
 	}
 	assert.Equal(t, "true", s.as("a").Text("SELECT count(*) BETWEEN 100 AND 120 FROM pg_prepared_statements"))
+}
+
+func TestWhatARoutineHasPreparedIsGoneForTheNextLoan(t *testing.T) {
+	s := newSite(t, 1)
+	s.perTransaction(s.pg.ConnString(), 1)
+	s.as("a").Do("SELECT 1", "DO 'BEGIN EXECUTE ''PREPARE mine AS SELECT 1''; END'")
+	assert.Equal(t, "26000", sqlState(s.as("b").Try(t.Context(), "EXECUTE mine")))
+}
+
+func TestANotificationOnItsWayDoesNotReachTheNextLoan(t *testing.T) {
+	s := newSite(t, 1)
+	s.perTransaction(s.pg.ConnString(), 1)
+	s.as("a").Do("LISTEN news")
+	conn := s.as("b").Hold() // which has sent nothing yet, so the session still listens
+	s.owner.Do("NOTIFY news")
+	require.NoError(t, conn.Raw(func(c any) error {
+		n, _ := c.(interface{ Unwrap() driver.Conn }).Unwrap().(*stdlib.Conn).Conn().WaitForNotification(within(t, soon))
+		assert.Nil(t, n)
+		return nil
+	}))
+}
+
+func TestASettingThatChangesWhatATextMeansKeepsStatementsApart(t *testing.T) {
+	s := newSite(t, 1)
+	s.perTransaction(s.pg.ConnString(), 1)
+	for style, want := range map[string]string{"ISO, MDY": "1", "ISO, DMY": "2"} {
+		s.scopes[style] = postgres.Scope{Settings: map[string]string{"DateStyle": style}}
+		assert.Equal(t, want, s.as(style).Text("SELECT date_part('month', '01/02/2026'::date)::text"))
+	}
+}
+
+func TestAHooksRoleMakesTheSettingsThatTheLoginMayNot(t *testing.T) {
+	bothWays(t, func(t *testing.T, s *site, connString string) {
+		mighty := s.addRole("mighty", true)
+		must(t, s.pg.Admin, "ALTER ROLE "+mighty+" SUPERUSER")
+		s.perTransaction(connString, 1, hookThatRuns("SET ROLE "+mighty, "SET log_min_duration_statement = 77777"))
+		assert.Equal(t, "77777ms", s.as("a").Text("SHOW log_min_duration_statement"))
+	})
+}
+
+func TestATransactionLeftOnAWrappedConnectionDoesNotReachTheNextLoan(t *testing.T) {
+	s := newSite(t, 1)
+	p := dialertest.Open(t, s.as("a").Details, 1, wrappingDialer{dialerFor(t, s.pg.ConnString(), postgres.WithTransactionScope(s.callScope))})
+	conn, err := p.Acquire(context.WithValue(t.Context(), userKey{}, "ann"), p.Auth, p.Database)
+	require.NoError(t, err)
+	must(t, conn, "BEGIN")
+	require.NoError(t, conn.Close())
+	assert.Equal(t, "a", p.Text("SELECT concat(owner, current_setting('app.user', true)) FROM t"))
+}
+
+func TestANewSessionTrustsNoOlderDescription(t *testing.T) {
+	s := newSite(t, 1)
+	s.perTransaction(s.pg.ConnString(), 1)
+	a := s.as("a")
+	for _, migration := range []string{"CREATE TABLE v (x real)", "ALTER TABLE v ALTER x TYPE float8"} {
+		a.Do(migration, "DELETE FROM v")
+		a.Redial()
+		require.NoError(t, a.Try(t.Context(), "INSERT INTO v VALUES ($1)", 0.123456789))
+	}
+	assert.Equal(t, "0.123456789", a.Text("SELECT x::text FROM v"))
 }

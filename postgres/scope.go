@@ -40,14 +40,14 @@ type Scope struct {
 //
 // Tenants with an equal Auth, password included, and an equal Scope.Database
 // share sessions. A session moves between them by a switch, with no dial: one
-// round trip discards all that the last tenant left, and sets and reads back the
+// round trip discards all that the last tenant left, and sets the
 // next one's scope. [WithRoute], [WithCredentials] and [WithBeforeConnect] are
 // given that Auth and the shared name. [WithAfterConnect] is given the tenant's
 // own details, after each dial and each switch.
 //
 // Behind a pooler in transaction mode a scope would reach other clients. Its mode
 // cannot be told, so the dial is refused behind any pooler that hides the
-// server's process id, as PgBouncer does.
+// server's process id, as PgBouncer does, and with [BehindPooler].
 func WithScope(scope func(connectionpool.Details) Scope) Option {
 	return func(d *Dialer) { d.scope = scope }
 }

@@ -13,8 +13,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 	"github.com/connectionpool/connectionpool/postgres"
+	"github.com/connectionpool/connectionpool/sqlite"
 )
 
 type tenantKey struct{}
@@ -64,4 +66,14 @@ func TestTheREADME(t *testing.T) {
 		h.ServeHTTP(answer, httptest.NewRequest(http.MethodGet, "/"+acme.Database+"/orders", nil))
 	}))
 	assert.Equal(t, "1\n", answer.Body.String())
+}
+
+func TestTheReadmesFirstCall(t *testing.T) {
+	dialer, err := sqlite.NewDialer(t.TempDir())
+	require.NoError(t, err)
+	acme := dialertest.Open(t, connectionpool.Details{Database: "acme"}, 1, dialer)
+	acme.Do("CREATE TABLE orders AS SELECT 'anvil' AS item")
+	ctx, pool, auth, orders := t.Context(), acme.ConnectionPool, acme.Auth, 0
+	require.NoError(t, pool.QueryRow(ctx, auth, "acme", "SELECT count(*) FROM orders").Scan(&orders))
+	assert.Equal(t, 1, orders)
 }

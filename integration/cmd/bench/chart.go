@@ -22,8 +22,8 @@ var panels = []struct {
 }{
 	{remote(manyCallers), "1 tenant, cap 8, 64 callers", []string{thisPool, sqlDB, nativePool, pgxPool}},
 	{remote(manyDatabases), "100 databases, cap 20, 200 callers", []string{thisPool, perTenant, arrivalOrder}},
-	{remote(manySchemas), "1,000 schemas, cap 20, 200 callers", []string{thisPool, nativePool, sessionPool, preparedBatch, setLocal}},
-	{remote(rowSecurity), "1,000 tenants' rows, cap 20, 200 callers", []string{thisPool, nativePool, sessionPool, preparedBatch, setLocal}},
+	{remote(manySchemas), "1,000 schemas, cap 20, 200 callers", []string{nativePool, sessionPool, preparedBatch, setLocal}},
+	{remote(rowSecurity), "1,000 tenants' rows, cap 20, 200 callers", []string{nativePool, sessionPool, preparedBatch, setLocal}},
 }
 
 // chart draws performance.png in dir.

@@ -12,6 +12,7 @@ import (
 	"os/signal"
 	"regexp"
 	"runtime/pprof"
+	"slices"
 )
 
 func main() {
@@ -30,7 +31,7 @@ func run() error {
 		only    = flag.String("only", "", "run the workloads whose name matches this regular expression")
 		who     = flag.String("who", "", "run the contenders whose name matches this regular expression")
 		runs    = flag.Int("runs", 3, "runs of each contender")
-		docs    = flag.String("docs", "", "rewrite the summary and the chart in this folder")
+		docs    = flag.String("docs", "", "measure only what the manual shows, and rewrite its table and its chart in this folder")
 		profile = flag.String("cpuprofile", "", "write a CPU profile to this file")
 	)
 	flag.Parse()
@@ -65,6 +66,9 @@ func run() error {
 	results := make(results)
 	var done []workload
 	for _, w := range workloads(env) {
+		if *docs != "" {
+			w.contenders = slices.DeleteFunc(w.contenders, func(c contender) bool { return !inManual(w.name, c.name) })
+		}
 		if !onlyPattern.MatchString(w.name) {
 			continue
 		}
@@ -75,7 +79,7 @@ func run() error {
 	}
 	report := results.report(done)
 	for name, measure := range map[string]func() (string, error){"memory": env.measureMemory, "pauses and jobs": env.measurePausesAndJobs} {
-		if onlyPattern.MatchString(name) {
+		if *docs == "" && onlyPattern.MatchString(name) {
 			section, err := measure()
 			if err != nil {
 				return err

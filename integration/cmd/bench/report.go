@@ -95,9 +95,17 @@ var compared = []struct{ workload, ours, peer string }{
 	{remote(mariaDatabases(100)), switchingPool, byUse},
 	{remote(mariaDatabases(500)), switchingPool, byUse},
 	{remote(mariaDatabases(500)), thisPool, byUse},
-	{mariaDatabases(100), switchingPool, byUse},
 	{mariaDatabases(500), switchingPool, byUse},
 	{onMariaDB(8), thisPool, sqlDB},
+}
+
+func inManual(workload, contender string) bool {
+	for _, c := range compared {
+		if c.workload == workload && (c.ours == contender || c.peer == contender) {
+			return true
+		}
+	}
+	return false
 }
 
 // summary returns the manual's table.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/pgconfig"
@@ -103,7 +104,8 @@ func refused(err error) error { return fmt.Errorf("%w: %w", lend.ErrRefused, err
 // afterHook confirms the scope, and has each loan begin with what the hook has left.
 func (o *ownScope) afterHook(ctx context.Context, sent []byte) error {
 	s := o.s
-	if _, err := s.wire.Run(ctx, o.own.guards()...); err != nil || s.options.ResetSession {
+	guards := slices.Concat([]pgwire.Step{pgwire.Begin}, o.own.guards(), []pgwire.Step{pgwire.Commit})
+	if _, err := s.wire.Run(ctx, guards...); err != nil || s.options.ResetSession {
 		return o.own.explain(err)
 	}
 	for _, setting := range o.own.settings {

@@ -69,6 +69,7 @@ func newWire(transport net.Conn) *Wire {
 }
 
 // Run runs steps in one round trip, apart from the plan, and returns the rows of those that are Reading.
+// All but DiscardAll must stand between Begin and its end: PostgreSQL 18 would leave them in an open transaction.
 func (w *Wire) Run(ctx context.Context, steps ...Step) ([][][]byte, error) {
 	plan := w.plan
 	defer func() { w.plan, w.rows = plan, nil }()

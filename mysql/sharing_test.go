@@ -53,13 +53,13 @@ func transcript(t *testing.T, server *testdb.MySQL, params string, seed uint64, 
 		admin(t, server, "SET DEFAULT ROLE "+usual+map[bool]string{true: " FOR ", false: " TO "}[server.MariaDB]+"?@'%'", user)
 	}
 	leaves := []string{
-		"SET @left = 'over'", "SET ROLE " + other, "SET ROLE NONE", "DO GET_LOCK(CURRENT_USER(), 0)", "CREATE TEMPORARY TABLE t AS SELECT 1 AS id, 'temporary' AS owner",
+		"SET @left = 'over'", "SET ROLE " + other, "SET ROLE NONE", "DO GET_LOCK(CONNECTION_ID(), 0)", "CREATE TEMPORARY TABLE t AS SELECT 1 AS id, 'temporary' AS owner",
 		"PREPARE mine FROM 'SELECT owner FROM t'", "SET NAMES latin1", "SET time_zone = '+03:00', sql_select_limit = 1, foreign_key_checks = 0",
 		"SET sql_mode = 'NO_BACKSLASH_ESCAPES,ANSI_QUOTES'", "SET sql_mode = ''", "SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE", "SET timestamp = 86400",
 		"INSERT INTO t (owner) VALUES ('more')", "HANDLER t OPEN", "SET insert_id = 500", "SET character_set_results = NULL", "DO 1/0", "SET profiling = 1",
 	}
 	looks := []string{
-		"SELECT CONCAT_WS(' ', @left, @hook, CURRENT_ROLE(), IS_USED_LOCK(CURRENT_USER()) IS NULL, LAST_INSERT_ID(), YEAR(NOW()) > 1970, DATABASE())",
+		"SELECT CONCAT_WS(' ', @left, @hook, CURRENT_ROLE(), IS_USED_LOCK(CONNECTION_ID()) IS NULL, LAST_INSERT_ID(), YEAR(NOW()) > 1970, DATABASE())",
 		"SELECT CONCAT_WS(' ', @@time_zone, @@sql_mode, @@sql_select_limit, @@foreign_key_checks, @@autocommit, @@profiling, @@lock_wait_timeout)",
 		"SELECT CONCAT_WS(' ', @@character_set_client, @@character_set_results, @@collation_connection, @@collation_database)",
 		"SELECT /*M! @@tx_isolation */ /*!50720 @@transaction_isolation */", "EXECUTE mine", "SELECT MAX(id) FROM t", "HANDLER t CLOSE",

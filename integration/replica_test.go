@@ -6,10 +6,7 @@ import (
 	"database/sql"
 	"encoding/json"
 	"fmt"
-	"io"
 	"os"
-	"os/exec"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -121,28 +118,15 @@ func askDatabase(ctx context.Context, pool *cp.ConnectionPool, d cp.Details, que
 	})
 }
 
-// A replica is a process that a test has started.
+// A replica is a child that runs a job.
 type replica struct {
-	t      *testing.T
-	cmd    *exec.Cmd
-	input  io.WriteCloser
+	*child
 	output *json.Decoder
-	ended  sync.Once
 }
 
 func startReplica(t *testing.T, j job) *replica {
-	encoded, err := json.Marshal(j)
-	require.NoError(t, err)
-	r := &replica{t: t, cmd: exec.Command(os.Args[0])}
-	r.cmd.Env, r.cmd.Stderr = append(os.Environ(), replicaEnv+"="+string(encoded)), os.Stderr
-	r.input, err = r.cmd.StdinPipe()
-	require.NoError(t, err)
-	output, err := r.cmd.StdoutPipe()
-	require.NoError(t, err)
-	r.output = json.NewDecoder(output)
-	require.NoError(t, r.cmd.Start())
-	t.Cleanup(r.kill)
-	return r
+	c := startChild(t, os.Args[0], replicaEnv, j)
+	return &replica{c, json.NewDecoder(c.stdout)}
 }
 
 // status waits until the replica is at work.
@@ -159,13 +143,6 @@ func (r *replica) stop() {
 	r.ended.Do(func() {
 		assert.NoError(r.t, r.input.Close())
 		assert.NoError(r.t, r.cmd.Wait())
-	})
-}
-
-func (r *replica) kill() {
-	r.ended.Do(func() {
-		_ = r.cmd.Process.Kill()
-		_ = r.cmd.Wait()
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -94,35 +95,48 @@ func serviceMain(encoded string) error {
 	}
 }
 
-// A process is one that a test has started.
-type process struct {
+// A child is a program that a test has started. It is killed when the test ends.
+type child struct {
 	t      *testing.T
 	cmd    *exec.Cmd
-	input  io.Writer
+	input  io.WriteCloser
+	stdout io.Reader
+	ended  sync.Once
+}
+
+// startChild gives program its job as JSON, in the environment variable of that name.
+func startChild[Job job | serviceJob](t *testing.T, program, variable string, j Job) *child {
+	encoded, err := json.Marshal(j)
+	require.NoError(t, err)
+	c := &child{t: t, cmd: exec.Command(program)}
+	c.cmd.Env, c.cmd.Stderr = append(os.Environ(), variable+"="+string(encoded)), os.Stderr
+	c.input, err = c.cmd.StdinPipe()
+	require.NoError(t, err)
+	c.stdout, err = c.cmd.StdoutPipe()
+	require.NoError(t, err)
+	require.NoError(t, c.cmd.Start())
+	t.Cleanup(c.kill)
+	return c
+}
+
+func (c *child) kill() {
+	c.ended.Do(func() {
+		_ = c.cmd.Process.Kill()
+		_ = c.cmd.Wait()
+	})
+}
+
+// A process is a child that runs the service.
+type process struct {
+	*child
 	output *bufio.Scanner
 }
 
 func startProcess(t *testing.T, program string, j serviceJob) *process {
-	encoded, err := json.Marshal(j)
-	require.NoError(t, err)
-	p := &process{t: t, cmd: exec.Command(program)}
-	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), serviceEnv+"="+string(encoded)), os.Stderr
-	p.input, err = p.cmd.StdinPipe()
-	require.NoError(t, err)
-	output, err := p.cmd.StdoutPipe()
-	require.NoError(t, err)
-	p.output = bufio.NewScanner(output)
-	require.NoError(t, p.cmd.Start())
-	t.Cleanup(p.kill)
+	c := startChild(t, program, serviceEnv, j)
+	p := &process{c, bufio.NewScanner(c.stdout)}
 	p.count() // which it answers once it has joined
 	return p
-}
-
-func (p *process) kill() {
-	if p.cmd.ProcessState == nil {
-		_ = p.cmd.Process.Kill()
-		_ = p.cmd.Wait()
-	}
 }
 
 func (p *process) tell(o order) { require.NoError(p.t, json.NewEncoder(p.input).Encode(o)) }

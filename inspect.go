@@ -111,7 +111,8 @@ func (in insider) Tenants() []inside.Tenant {
 		all[i] = inside.Tenant{
 			User: d.Auth.User, Database: d.Database, Group: t.group, Target: t.placement.Target, Paused: t.paused,
 			InUse: s.InUse, Idle: s.Idle, Dialing: s.Dialing, Checking: s.Checking, Closing: s.Closing, Pending: s.Pending,
-			SharedDatabase: t.placement.SharedDatabase, Limit: s.MaxConnections, Acquires: s.Acquires, QueueTime: s.QueueTime,
+			SharedDatabase: t.placement.SharedDatabase, Limit: s.MaxConnections, QueueTime: s.QueueTime,
+			Acquires: s.Acquires, Dials: s.Dials, Switches: s.Switches,
 			Weight: t.share.Weight, LongestWait: t.longestWait, Suspended: t.suspended, DialErr: t.dialErr, RetryIn: t.retryIn,
 			Reason: t.cause.name(), Why: t.cause.String(), Listens: t.listens(),
 		}

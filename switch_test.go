@@ -14,6 +14,7 @@ import (
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/waitcheck"
 )
 
 const switchTime = ms / 2
@@ -190,5 +191,29 @@ func TestAMinimumsSessionIsNotSwitchedAway(t *testing.T) {
 	switching(t, cp.Config{MaxConnections: 3}, func(t *testing.T, p *poolRig) {
 		require.NoError(t, p.SetMinConnections(bg, alice, "A0", 1))
 		assert.Equal(t, []int{2, 1}, []int{p.nextID("A1"), p.nextID("A0")})
+	})
+}
+
+// A switch that a drain cuts short ends with no event. The dial that takes its place begins a new wait.
+func TestADialInPlaceOfALostSwitchIsAConnectionComing(t *testing.T) {
+	cfg := cp.Config{MaxConnections: 3}
+	poolScript(t, switchableDriver, cfg, func(t *testing.T, p *poolRig) {
+		checker := waitcheck.New(p.ConnectionPool, cfg)
+		p.warm("A1", 1)
+		p.server.On(op{Name: "dial"}, fake.Take(dialTime))
+		p.server.On(op{Name: "switch"}, fake.Take(dialTime))
+		for range 3 {
+			defer startErr(func() error { return p.exec(bg, "A2", "q") }).must(t)
+		}
+		watch := func() {
+			for range 19 {
+				pass(ms)
+				require.NoError(t, checker.Check())
+			}
+		}
+		watch()
+		drain := startErr(func() error { return p.Drain(bg, func(d cp.Details) bool { return d.Database == "A2" }) })
+		watch()
+		drain.must(t)
 	})
 }

@@ -46,7 +46,7 @@ type Tenant struct {
 	Weight, Max                                      int    // its party's; Max is 0 for none
 	SharedDatabase                                   string // whose sessions it shares with other tenants, if any
 	Limit                                            int    // the most slots that it may have
-	Acquires                                         int64
+	Acquires, Dials, Switches                        int64
 	QueueTime                                        time.Duration
 	LongestWait                                      time.Duration
 	Reason, Why                                      string // why its callers wait, as a name and in words; empty if none does

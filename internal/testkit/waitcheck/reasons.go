@@ -99,12 +99,12 @@ func (m *moment) connectionIsComing(t inside.Tenant) bool {
 	case t.Open()+m.all.closing == 0 && t.SharedDatabase == "":
 		return false
 	}
-	name, now := tenantName{t.Database, t.Group}, stall{t.Acquires, t.Open(), m.now}
-	if before, ok := m.earlierStalls[name]; ok && before.acquires == now.acquires && before.slots == now.slots {
+	name, now := tenantName{t.Database, t.Group}, stall{progress{t.Acquires, t.Dials + t.Switches, t.Open()}, m.now}
+	if before, ok := m.earlierStalls[name]; ok && before.progress == now.progress {
 		now.since = before.since
 	}
 	if freedAt := m.historyOf(t.Database).freedAt; len(freedAt) > 0 && freedAt[len(freedAt)-1].After(now.since) {
-		now.since = freedAt[len(freedAt)-1] // a dial has failed, and another has taken its place
+		now.since = freedAt[len(freedAt)-1] // a dial or a loan has ended since
 	}
 	m.stalls[name] = now
 	return min(m.now.Sub(now.since), t.LongestWait) <= m.dialTime()

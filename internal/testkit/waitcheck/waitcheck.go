@@ -44,9 +44,14 @@ type tenantName struct{ database, group string }
 
 // A stall is a stretch in which a tenant has waited for a connection of its own, and nothing has changed.
 type stall struct {
-	acquires int64
-	slots    int
-	since    time.Time
+	progress
+	since time.Time
+}
+
+// progress changes when a tenant is served, gains or loses a slot, or starts to get another connection.
+type progress struct {
+	acquires, moves int64
+	slots           int
 }
 
 // New starts to watch pool, which was made with cfg.

@@ -38,10 +38,12 @@ type order struct {
 	Patience     time.Duration
 }
 
+// tenantMigration notes which process has run it. It waits while the test holds the lock whose key is that process's id.
 const tenantMigration = `-- +goose NO TRANSACTION
 -- +goose Up
+SELECT pg_advisory_xact_lock_shared(%[1]d);
 CREATE TABLE IF NOT EXISTS runs (pid int);
-INSERT INTO runs VALUES (%d);
+INSERT INTO runs VALUES (%[1]d);
 CREATE INDEX CONCURRENTLY ON runs (pid);`
 
 func serviceMain(encoded string) error {

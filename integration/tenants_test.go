@@ -181,14 +181,30 @@ func TestTwoProcessesMigrateEachTenantOnce(t *testing.T) {
 	cfg := twoservers.Prepare(t, recipes.Schemas, first, testdb.Own(t, testdb.StartPostgres))
 	shop := twoservers.At(t, first, cp.Details{Auth: cfg.Operator, Database: cfg.Shared})
 	var runs []string
-	for i := range 300 {
+	signUp := func(i int) {
 		shop.Do(fmt.Sprintf("CREATE SCHEMA t%d; INSERT INTO directory.homes VALUES ('t%[1]d', '%s')", i, recipes.First))
 		runs = append(runs, fmt.Sprintf("SELECT %d AS tenant, pid FROM t%[1]d.runs", i))
 	}
-	both := []*process{startProcess(t, os.Args[0], serviceJob{Config: cfg, Name: "a"}), startProcess(t, os.Args[0], serviceJob{Config: cfg, Name: "b"})}
-	for _, p := range both {
-		p.tell(order{Verb: "migrate", Patience: 5 * time.Minute})
+	for i := 1; i < 300; i++ {
+		signUp(i)
 	}
+	both := []*process{startProcess(t, os.Args[0], serviceJob{Config: cfg, Name: "a"}), startProcess(t, os.Args[0], serviceJob{Config: cfg, Name: "b"})}
+
+	// Left to themselves, one process may keep ahead and do all the work. So each is held inside
+	// a migration until both are, and the second begins with a tenant that the first does not know.
+	gate := twoservers.At(t, first, shop.Details).Hold()
+	beginAndHold := func(p *process) {
+		pid := p.cmd.Process.Pid
+		dialertest.Must(t, gate, "SELECT pg_advisory_lock($1)", pid)
+		p.tell(order{Verb: "migrate", Patience: 5 * time.Minute})
+		await(t, time.Minute, "it is inside a migration", func() bool {
+			return shop.Text("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND objid = $1 AND NOT granted", pid) != "0"
+		})
+	}
+	beginAndHold(both[0])
+	signUp(0)
+	beginAndHold(both[1])
+	dialertest.Must(t, gate, "SELECT pg_advisory_unlock_all()")
 	for _, p := range both {
 		assert.Equal(t, `"<nil>"`, p.answer())
 	}

@@ -8,7 +8,9 @@ MODULE    := $(shell go list -m)
 RACE      := $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 SOAK_TIME ?= 2m
 FUZZ_TIME ?= 30s
-LONG      := Fleet|Processes|Replicas|ConnectionLimit
+# The tests that are left to make long.
+LONG_POSTGRES    := FiveMillionRows
+LONG_INTEGRATION := Fleet|Processes|Replicas|ConnectionLimit|ThousandTenants
 UPGRADED  := github.com/jackc/pgx/v5 github.com/go-sql-driver/mysql modernc.org/sqlite github.com/prometheus/client_golang \
 	go.opentelemetry.io/otel go.opentelemetry.io/otel/sdk go.opentelemetry.io/otel/sdk/metric
 
@@ -27,15 +29,17 @@ fuzz:
 	go test ./internal/sqltext -run '^$$' -fuzz FuzzReaders -fuzztime $(FUZZ_TIME)
 
 # go test hides the reasons for skips, so missing servers are listed first.
+# The tests of postgres mostly wait for their server, so they start first, and the rest run beside them.
 test: mocks
-	@go run ./internal/testkit/testdb/missing
-	go test $(RACE) $$(go list ./... | grep -v /internal/fair)
+	@go run $(RACE) ./internal/testkit/testdb/missing
+	go test $(RACE) -skip '$(LONG_POSTGRES)' ./postgres $$(go list ./... | grep -v /internal/fair)
 	go test ./internal/fair && go test -run Allocate .
-	cd integration && go test $(RACE) -skip '$(LONG)' ./...
+	cd integration && go test $(RACE) -skip '$(LONG_INTEGRATION)' .
 
-# What would make test slow: fleets of real processes, the policy's simulations with the race detector, and more seeds.
+# What would make test slow: fleets of real processes, large loads, the policy's simulations with the race detector, and more seeds.
 long:
-	cd integration && go test $(RACE) -run '$(LONG)' .
+	cd integration && go test $(RACE) -run '$(LONG_INTEGRATION)' .
+	go test $(RACE) -run '$(LONG_POSTGRES)' ./postgres
 	go test $(RACE) -timeout 30m ./internal/fair
 	go test -timeout 30m ./internal/fair -seeds 10 -days 20
 	go test ./postgres -run Random -seeds 60

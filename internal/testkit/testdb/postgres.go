@@ -2,7 +2,12 @@ package testdb
 
 import (
 	"context"
+	"crypto/hmac"
+	"crypto/pbkdf2"
+	"crypto/rand"
+	"crypto/sha256"
 	"database/sql"
+	"encoding/base64"
 	"fmt"
 	"path/filepath"
 	"strconv"
@@ -109,12 +114,30 @@ func (pg *Postgres) Create(d connectionpool.Details) error {
 	return err
 }
 
-// Tenant makes a new role with a database of its own.
+// Tenant makes a new role with a database of its own. Its logins are quick.
 func (pg *Postgres) Tenant(t testing.TB) connectionpool.Details {
 	t.Helper()
 	d := newDetails()
 	Require(t, pg.Create(d))
+	verifier, err := quickVerifier(d.Auth.Password)
+	Require(t, err)
+	Require(t, pg.SetPassword(connectionpool.Auth{User: d.Auth.User, Password: verifier}))
 	return d
+}
+
+// quickVerifier returns what the server stores for an ASCII password, with the fewest rounds of hashing
+// that lib/pq accepts. The usual 4,096 are most of a dial under the race detector.
+func quickVerifier(password string) (string, error) {
+	const rounds = 1000
+	salt := []byte(rand.Text())
+	salted, err := pbkdf2.Key(sha256.New, password, salt, rounds, sha256.Size)
+	key := func(name string) []byte {
+		mac := hmac.New(sha256.New, salted)
+		mac.Write([]byte(name))
+		return mac.Sum(nil)
+	}
+	stored, encode := sha256.Sum256(key("Client Key")), base64.StdEncoding.EncodeToString
+	return fmt.Sprintf("SCRAM-SHA-256$%d:%s$%s:%s", rounds, encode(salt), encode(stored[:]), encode(key("Server Key"))), err
 }
 
 // Sessions counts a user's sessions whose statement is like pattern.

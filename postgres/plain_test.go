@@ -7,6 +7,7 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"errors"
 	"fmt"
 	"net"
 	"sync"
@@ -541,4 +542,55 @@ func TestANewSessionTrustsNoOlderDescription(t *testing.T) {
 		require.NoError(t, a.Try(t.Context(), "INSERT INTO v VALUES ($1)", 0.123456789))
 	}
 	assert.Equal(t, "0.123456789", a.Text("SELECT x::text FROM v"))
+}
+
+// Tenants of one table share their statements, but not while one has changed what a text means.
+func TestABorrowersChangesDoNotReachTheStatementsOfOthers(t *testing.T) {
+	const insert, read = "INSERT INTO v (x) VALUES ($1)", "SELECT * FROM v"
+	bothWays(t, func(t *testing.T, s *site, connString string) {
+		s.addRowTenants("x", "y")
+		s.owner.Do("CREATE TABLE a.v (x real); CREATE TABLE public.v (x float8)",
+			"CREATE PROCEDURE shadow() LANGUAGE sql AS 'CREATE TEMP TABLE v (x real)'")
+		use := func(tenant, change string) (value float64) {
+			require.NoError(t, pgx.BeginFunc(t.Context(), native(s.as(tenant)), func(tx pgx.Tx) error {
+				_, changeErr := tx.Exec(t.Context(), change)
+				_, insertErr := tx.Exec(t.Context(), insert, 0.123456789)
+				return errors.Join(changeErr, insertErr, tx.QueryRow(t.Context(), read).Scan(&value))
+			}), change)
+			s.owner.Do("TRUNCATE a.v, public.v")
+			return value
+		}
+		for _, change := range []string{
+			"CREATE TEMP TABLE v (x real)", "CREATE TEMP TABLE v AS SELECT 1::real AS x LIMIT 0", "SELECT 1::real AS x INTO TEMP v LIMIT 0",
+			"SET LOCAL search_path = a", "SELECT set_config('search_path', 'a', true)", "DO 'BEGIN SET LOCAL search_path = a; END'", "CALL shadow()",
+		} {
+			for _, order := range [][]string{{"x", "y", "x"}, {"y", "x", "y"}} {
+				s.perTransaction(connString, 1)
+				for _, tenant := range order {
+					if tenant == "x" {
+						assert.InDelta(t, float32(0.123456789), use("x", change), 0, change)
+					} else {
+						assert.InDelta(t, 0.123456789, use("y", "SELECT 1"), 0, change)
+						assert.InDelta(t, 0.123456789, use("y", "SET LOCAL work_mem = '9MB'"), 0, change)
+					}
+				}
+			}
+		}
+	})
+}
+
+func TestARoleThatABorrowerHasSetPreparesNothingForOthers(t *testing.T) {
+	s := newSite(t, 1)
+	rich, poor := s.addRole("rich", true), s.addRole("poor", true)
+	for _, name := range []string{"x", "y"} {
+		s.scopes[name] = postgres.Scope{Role: poor, Settings: map[string]string{"app.tenant": name}}
+	}
+	s.owner.Do(fmt.Sprintf("CREATE SCHEMA secret AUTHORIZATION %s; CREATE FUNCTION secret.payroll() RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN 7; END'", rich))
+	s.perTransaction(s.pg.ConnString(), 1)
+	const payroll = "SELECT secret.payroll()"
+	require.NoError(t, usePgx(t.Context(), s.as("x"), func(conn *pgx.Conn) error {
+		_, err := conn.Exec(t.Context(), "SELECT set_config('role', $1, false)", rich)
+		return errors.Join(err, conn.QueryRow(t.Context(), payroll).Scan(nil))
+	}))
+	assert.Equal(t, "42501", sqlState(native(s.as("y")).QueryRow(t.Context(), payroll).Scan(nil)))
 }

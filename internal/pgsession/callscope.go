@@ -1,7 +1,6 @@
 package pgsession
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"database/sql/driver"
@@ -22,12 +21,12 @@ type callScope struct {
 	base     *base             // what the hook has set, or nil
 	named    map[string]string // the texts of the statements that the hook has prepared, by name
 	call     *Scope            // of the latest loan
-	key      []byte            // under which the wire keeps that loan's statements
-	nextKey  []byte
+	key      []byte            // the buffer of appendKey
 }
 
 func (s *Session) newCallScope(p lend.Placement) callScope {
 	s.wire.Shared, s.wire.Place = &s.options.descriptions, fmt.Sprintf("%q", s.place)
+	s.wire.TenantScope = func() string { return "\xff" + s.scoping.scope().Encode() } // no key of appendKey has that byte
 	return callScope{noScope: noScope{s}, database: p.SharedDatabase, call: new(Scope)}
 }
 
@@ -76,8 +75,7 @@ func (c *callScope) take(ctx context.Context, loan lend.Loan) (err error) {
 	if s.wire.Notified {
 		s.dropNotifications()
 	}
-	if c.nextKey = call.appendKey(c.nextKey[:0]); !bytes.Equal(c.nextKey, c.key) {
-		c.key, c.nextKey = c.nextKey, c.key
+	if c.key = call.appendKey(c.key[:0]); string(c.key) != s.wire.Scope() {
 		s.forgetStatements()
 		clear(s.statements.unprepared)
 		maps.Copy(s.statements.unprepared, c.named)

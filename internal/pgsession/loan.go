@@ -53,9 +53,12 @@ func (s *Session) catchUp(ctx context.Context) error {
 			}
 		}
 	}
-	// A borrower that has pgx's own connection may be using a statement by its name.
-	if (s.statements.stale || s.wire.Stale) && !s.loan.exposed {
+	switch {
+	case s.loan.exposed: // its borrower may be using a statement by its name
+	case s.statements.stale, s.wire.Stale:
 		s.dropStatements()
+	case s.wire.WentApart:
+		s.forgetStatements()
 	}
 	return nil
 }

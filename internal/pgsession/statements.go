@@ -66,6 +66,7 @@ func (s *Session) forgetStatements() {
 	if s.statements.unprepared == nil {
 		s.statements.unprepared = make(map[string]string)
 	}
+	s.wire.WentApart = false
 	if !s.wire.Described || s.pg.IsBusy() {
 		return
 	}

@@ -124,11 +124,12 @@ func (e *editor) statementRan(m message, a answer) (madeUp message) {
 	case "RESET":
 		e.wasReset = true
 	case "SET", "CREATE", "ALTER", "DROP":
-		e.changed = true
+		e.keepApart()
 	case "PREPARE":
 		e.SQLPrepare = true
 	case "DO", "CALL":
 		e.Routine = true
+		e.keepApart()
 	case "LOCK", "SAVEPOINT":
 		if a.inOwnTransaction && !e.several { // it has had no effect, and without the wire the server would have said so
 			return makeError("25P01", strings.TrimSuffix(string(m.body()), "\x00")+" can only be used in transaction blocks", "RequireTransactionBlock")

@@ -24,7 +24,6 @@ type editor struct {
 
 	ownsTransaction bool // the messages that are being added run in a transaction of the wire's
 	wasReset        bool // the borrower has reset a setting, and the plan's Repair is due
-	changed         bool // the borrower has changed a setting or a table, so its statements' types may be its own
 
 	failure
 	statements
@@ -38,6 +37,7 @@ type Seen struct {
 	Answered   bool     // the server has answered a request
 	Described  bool     // pgx has been told a statement's types, and may have kept them
 	Stale      bool     // a statement's columns were not those that pgx had been told
+	WentApart  bool     // statements have begun to be kept for one tenant, and pgx may still have those of others
 	SQLPrepare bool     // a PREPARE statement has run
 	Routine    bool     // a DO or a CALL has run
 	Notified   bool     // a notification has come
@@ -114,6 +114,7 @@ func (e *editor) addRequest(request []byte, s shape, first bool) {
 		switch m.kind() {
 		case query:
 			e.addQuery(m, name)
+			e.noteText(name)
 		case parse:
 			e.beforeParse(second)
 			if next, after := splitMessage(rest); next.describesStatement() {
@@ -122,6 +123,7 @@ func (e *editor) addRequest(request []byte, s shape, first bool) {
 			} else {
 				e.pass(m)
 				delete(e.byName, string(name))
+				e.noteText(second)
 			}
 		case bind:
 			st := e.byName[string(second)]

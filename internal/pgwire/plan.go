@@ -62,7 +62,7 @@ type Plan struct {
 
 // SetPlan replaces the plan. No request may be under way.
 func (e *editor) SetPlan(p Plan) {
-	e.plan, e.wasReset, e.changed = p, false, false
+	e.plan, e.wasReset = p, false
 	e.guarded.Store(len(p.Prelude) > 0)
 }
 

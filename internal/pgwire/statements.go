@@ -6,6 +6,7 @@ import (
 
 	"github.com/connectionpool/connectionpool/internal/list"
 	"github.com/connectionpool/connectionpool/internal/pgxcompat"
+	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
 // The wire knows the text and the types of each statement that pgx has prepared. So it can prepare one
@@ -20,6 +21,7 @@ type statement struct {
 	name       string // on the server
 	preparedIn int    // the generation in which the server had it
 	reusable   bool   // it belongs to pgx's cache
+	mayChange  bool   // see mayChangeUnseen
 	link       list.Link[statement]
 }
 
@@ -47,8 +49,10 @@ type statements struct {
 	Shared       *Descriptions // what all sessions have been told, or nil
 	Place        string        // tells apart the databases in Shared
 	KeepsUnnamed bool          // pgx's cache is one of descriptions, which it gets from unnamed statements
+	TenantScope  func() string // see keepApart; nil if the session serves one tenant at a time
 
 	scope      string
+	apart      bool                  // scope is one that TenantScope has given
 	byName     map[string]*statement // by pgx's names
 	byKey      map[key]*statement
 	byUse      list.List[statement] // the same, least recently used first
@@ -62,7 +66,30 @@ type statements struct {
 }
 
 // SetScope has later statements kept for another scope. pgx must have forgotten its own.
-func (e *editor) SetScope(scope string) { e.scope = scope }
+func (e *editor) SetScope(scope string) { e.scope, e.apart = scope, false }
+
+// Scope returns the one that statements are now kept for.
+func (e *editor) Scope() string { return e.scope }
+
+// keepApart follows a borrower's statement that may have changed what a text means, as by a new path or a temporary
+// table. Many tenants may share a scope's statements, so until the next SetScope they are kept for this one alone.
+func (e *editor) keepApart() {
+	if e.TenantScope != nil && !e.apart {
+		e.scope, e.apart, e.WentApart = e.TenantScope(), true, true
+	}
+}
+
+// noteText takes the text of a statement that is about to run, and that the wire does not keep.
+func (e *editor) noteText(text []byte) {
+	if e.mayChangeUnseen(text) {
+		e.keepApart()
+	}
+}
+
+// mayChangeUnseen looks for the changes that the server reports as a plain SELECT. A false alarm only costs a preparation.
+func (e *editor) mayChangeUnseen(text []byte) bool {
+	return e.TenantScope != nil && sqltext.Mentions(string(text), "set_config", "create ", "into temp")
+}
 
 // ForgetNames follows pgx's forgetting its statements. It drops those that are not of pgx's
 // cache, and calls named with each that a user has given a name.
@@ -167,6 +194,7 @@ func (e *editor) isReusable(name, types []byte) bool {
 
 func (e *editor) newStatement(name, text, types []byte) *statement {
 	st := &statement{key: key{e.scope, string(text), len(name) == 0}, name: string(name), reusable: e.isReusable(name, types)}
+	st.mayChange = e.mayChangeUnseen(text)
 	if st.reusable && !st.unnamed {
 		st.name = e.newName()
 	}
@@ -192,6 +220,9 @@ func (e *editor) addPgxBind(m message, st *statement) {
 	}
 	if st.reusable {
 		e.keep(st)
+	}
+	if st.mayChange {
+		e.keepApart()
 	}
 	isNew := e.prepare(st, answer{treatment: hide})
 	portal, _, values := m.twoStrings()
@@ -234,9 +265,7 @@ func (e *editor) noteStatement(m message, a answer) (madeUp message) {
 		st.columns, st.learnedAt = bytes.Clone(m), time.Now()
 		if st.reusable {
 			e.keep(st)
-			if !e.changed {
-				e.Shared.put(e.Place, st)
-			}
+			e.Shared.put(e.Place, st)
 		}
 	}
 	return nil
@@ -282,7 +311,7 @@ func (e *editor) find(name, text, types []byte) *statement {
 	}
 	if st == nil {
 		st = e.newStatement(name, text, types)
-		if st.description = e.Shared.get(e.Place, st); e.changed || !st.learnedAt.After(e.trustsFrom) {
+		if st.description = e.Shared.get(e.Place, st); !st.learnedAt.After(e.trustsFrom) {
 			return nil
 		}
 	}

@@ -23,7 +23,7 @@ func Unquote(text string) string {
 }
 
 // ErrBadURL quotes nothing, since any part of a URL that is malformed may be its password.
-var ErrBadURL = errors.New("it is not a valid URL: in a name or a password, write @ / ? # and % as %40 %2F %3F %23 and %25")
+var ErrBadURL = errors.New("it is not a valid URL: in a name or a password, write @ / ? # & = and % as %40 %2F %3F %23 %26 %3D and %25")
 
 var loginKey = regexp.MustCompile(`(?i)^(user|user_?name|user_?id|uid|password|passwd|pass|pwd)$`)
 

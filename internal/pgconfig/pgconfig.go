@@ -44,11 +44,7 @@ func Parse(connString string) (*pgx.ConnConfig, error) {
 	}
 	config, err := pgx.ParseConfig(connString)
 	if err != nil {
-		// pgx quotes the string, and in a malformed one it can miss the password.
-		if parseErr, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
-			parseErr.ConnString = ""
-		}
-		return nil, malformed(strayWord.ReplaceAllString(strings.TrimPrefix(err.Error(), "cannot parse ``: "), "after a word: a value with a space needs single quotes"))
+		return nil, malformed(withoutQuotes(err))
 	}
 	for name := range config.RuntimeParams {
 		if !settingName.MatchString(name) {
@@ -59,6 +55,19 @@ func Parse(connString string) (*pgx.ConnConfig, error) {
 		}
 	}
 	return config, nil
+}
+
+// withoutQuotes returns the cause in an error of pgx's. That quotes the string, in which pgx can miss the
+// password, and the piece at which it has stopped, which may be a part of one.
+func withoutQuotes(err error) string {
+	if parseErr, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
+		parseErr.ConnString = ""
+	}
+	cause := strings.TrimPrefix(err.Error(), "cannot parse ``: ")
+	if strings.HasPrefix(cause, "failed to parse as URL") {
+		return dialkit.ErrBadURL.Error()
+	}
+	return strayWord.ReplaceAllString(cause, "after a word: a value with a space needs single quotes")
 }
 
 // checkSeparators refuses a string that pgx would split in the wrong places, so that a part of the password became something else.

@@ -17,7 +17,7 @@ import (
 func (s *servers) measurePausesAndJobs() (string, error) {
 	const members, visited = 10, 1000
 	inForce, over, pauseErr := s.timePauses(members)
-	alone, beside, evicted, jobErr := s.lightBesideEach(visited)
+	p99, evicted, jobErr := s.lightBesideEach(visited)
 	return fmt.Sprintf(`
 ### Pauses and jobs
 
@@ -28,7 +28,9 @@ func (s *servers) measurePausesAndJobs() (string, error) {
 | p99 of 10 light tenants, at 1 ms | %s |
 | The same beside Each over %d databases, with 4 workers | %s |
 | Connections evicted meanwhile | %d |
-`, members, duration(inForce.Seconds()), duration(over.Seconds()), duration(alone), visited, duration(beside), evicted), errors.Join(pauseErr, jobErr)
+| That p99 with the job in a pool of its own | %s |
+`, members, duration(inForce.Seconds()), duration(over.Seconds()),
+		duration(p99[noJob]), visited, duration(p99[inTheirPool]), evicted, duration(p99[inAnotherPool])), errors.Join(pauseErr, jobErr)
 }
 
 func (s *servers) timePauses(members int) (inForce, over time.Duration, err error) {
@@ -78,43 +80,74 @@ func (s *servers) timePauses(members int) (inForce, over time.Duration, err erro
 	return inForce, over, nil
 }
 
-// lightBesideEach routes all that the job visits to one database, which spares the disk. Each still needs its own connection.
-func (s *servers) lightBesideEach(visited int) (alone, beside float64, evicted int64, err error) {
-	const light = 10
+// A jobPlace says where a job over all tenants runs while light tenants are measured.
+type jobPlace int
+
+const (
+	noJob jobPlace = iota
+	inTheirPool
+	inAnotherPool // which shows what the job's dials cost the server, whatever the pool does
+	jobPlaces
+)
+
+// lightBesideEach returns the light tenants' p99 for each place of the job, and how many connections their pool evicted while it ran there.
+func (s *servers) lightBesideEach(visited int) (p99 [jobPlaces]float64, evicted int64, err error) {
+	const light, runs = 10, 3
 	l := load{tenants: light, rate: 200, deadline: 5 * second, lag: time.Millisecond, warm: 2 * second, length: 6 * second}
-	var p99s [2][]float64
-	for run := range 6 {
-		withJob := run%2 == 1
-		sample, err := l.run(s.onPostgres(thisPool, func(pg endpoint) (*client, error) {
-			pool, err := newPostgresPool(pg.ConnString(), 20, postgres.WithRoute(func(context.Context, connectionpool.Details) (postgres.Route, error) {
-				return postgres.Route{Database: tenants[0].Database}, nil
-			}))
-			c := clientOf(pool, pointQuery, queryRow)
-			if err != nil || !withJob {
-				return c, err
-			}
-			ctx, stop := context.WithCancel(context.Background())
-			var job sync.WaitGroup
-			job.Go(func() {
-				time.Sleep(l.warm / 2)
-				for ctx.Err() == nil {
-					_ = pool.Each(ctx, tenants[light:light+visited], 4, func(ctx context.Context, d connectionpool.Details) error {
-						return pool.QueryRow(ctx, d.Auth, d.Database, pointQuery, item()).Scan(new(string))
-					})
+	var samples [jobPlaces][]float64
+	for run := range uint64(runs) {
+		for place := range jobPlaces {
+			sample, err := l.run(s.onPostgres(thisPool, func(pg endpoint) (*client, error) {
+				pool, err := newRoutedPool(pg)
+				other, otherErr := newRoutedPool(pg)
+				if err := errors.Join(err, otherErr); err != nil {
+					return nil, err
 				}
-			})
-			c.close = func() {
-				stop()
-				job.Wait()
-				evicted += pool.Stats().Closed.Evicted
-				_ = pool.Close()
+				jobsPool := [jobPlaces]*connectionpool.ConnectionPool{inTheirPool: pool, inAnotherPool: other}[place]
+				stop := startJob(jobsPool, tenants[light:light+visited], l.warm/2)
+				c := clientOf(pool, pointQuery, queryRow)
+				c.close = func() {
+					stop()
+					if place == inTheirPool {
+						evicted += pool.Stats().Closed.Evicted
+					}
+					_, _ = pool.Close(), other.Close()
+				}
+				return c, nil
+			}), run)
+			if err != nil {
+				return p99, 0, err
 			}
-			return c, nil
-		}), uint64(run/2))
-		if err != nil {
-			return 0, 0, 0, err
+			samples[place] = append(samples[place], sample.p99)
 		}
-		p99s[run%2] = append(p99s[run%2], sample.p99)
 	}
-	return median(p99s[0]), median(p99s[1]), evicted, nil
+	for place := range jobPlaces {
+		p99[place] = median(samples[place])
+	}
+	return p99, evicted, nil
+}
+
+// newRoutedPool routes all tenants to one database, which spares the disk. Each still needs its own connection.
+func newRoutedPool(pg endpoint) (*connectionpool.ConnectionPool, error) {
+	return newPostgresPool(pg.ConnString(), 20, postgres.WithRoute(func(context.Context, connectionpool.Details) (postgres.Route, error) {
+		return postgres.Route{Database: tenants[0].Database}, nil
+	}))
+}
+
+// startJob visits all again and again, after a delay. It does nothing if pool is nil.
+func startJob(pool *connectionpool.ConnectionPool, all []connectionpool.Details, delay time.Duration) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var job sync.WaitGroup
+	job.Go(func() {
+		time.Sleep(delay)
+		for pool != nil && ctx.Err() == nil {
+			_ = pool.Each(ctx, all, 4, func(ctx context.Context, d connectionpool.Details) error {
+				return pool.QueryRow(ctx, d.Auth, d.Database, pointQuery, item()).Scan(new(string))
+			})
+		}
+	})
+	return func() {
+		cancel()
+		job.Wait()
+	}
 }

@@ -128,6 +128,16 @@ func TestHungDialsOfAGroupLeaveRoomForATenantThatSeldomCalls(t *testing.T) {
 	})
 }
 
+func TestHungDialsThatTookAQuietPoolGiveItBack(t *testing.T) {
+	play(t, cp.Config{MaxConnections: 10, DialTimeout: 2 * second}, func(t *testing.T, w *world) {
+		settled(w, load{Name: "well", Tenants: 3, Once: true, Callers: 1})
+		w.Pass(second)
+		settled(w, load{Name: "dark", Tenants: 100, Every: 500 * ms, Dial: sim.Hang})
+		assert.Equal(t, 10, slots(w, "dark"))
+		servedWithin(t, 2*second, w.Start(load{Name: "well", Tenants: 3, Every: 300 * ms}).Measure(30*second))
+	})
+}
+
 func TestATenantThatHangsInsideAGroupGetsHalf(t *testing.T) {
 	play(t, cap20, func(t *testing.T, w *world) {
 		group := cp.Share{Group: "customers"}

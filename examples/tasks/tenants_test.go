@@ -100,6 +100,58 @@ func TestATenantsLife(t *testing.T) {
 	}
 }
 
+func TestAMoveThatFailsLeavesNoCopyBehind(t *testing.T) {
+	first, second := server.Get(t), testdb.Own(t, testdb.StartPostgres)
+	// Each first statement keeps the old copy from being removed, and the second lets it go.
+	obstacles := map[recipes.Layout][2]string{
+		recipes.Databases: {"ALTER DATABASE initech IS_TEMPLATE true", "ALTER DATABASE initech IS_TEMPLATE false"},
+		recipes.Schemas: {
+			"CREATE EXTENSION citext; ALTER EXTENSION citext ADD SCHEMA initech",
+			"ALTER EXTENSION citext DROP SCHEMA initech; DROP EXTENSION citext",
+		},
+		recipes.Rows: {
+			"CREATE TABLE directory.pins (tenant text, id text, FOREIGN KEY (tenant, id) REFERENCES orders); INSERT INTO directory.pins TABLE orders",
+			"DROP TABLE directory.pins",
+		},
+	}
+	for _, layout := range twoservers.Layouts {
+		t.Run(string(layout), func(t *testing.T) {
+			t.Parallel()
+			const name = "initech"
+			ctx, cfg := t.Context(), twoservers.Prepare(t, layout, first, second)
+			s := start(t, cfg)
+			migrate := func(ctx context.Context, db *sql.DB) error {
+				_, err := db.ExecContext(ctx, "CREATE TABLE IF NOT EXISTS versions (n int)") // as a migration tool keeps
+				return errors.Join(err, twoservers.Orders(layout)(ctx, db))
+			}
+			tenant := dialertest.Wrap(t, s.Pool, connectionpool.Details{Auth: cfg.App, Database: name})
+			operator := twoservers.At(t, first, connectionpool.Details{Auth: cfg.Operator, Database: cfg.Shared})
+			require.NoError(t, s.SignUp(ctx, name, migrate))
+			moveHalfWay := func() {
+				tenant.Do("INSERT INTO orders VALUES ('initech', 'old')")
+				operator.Do(obstacles[layout][0])
+				require.Error(t, s.Move(ctx, name, recipes.Second, migrate))
+				operator.Do(obstacles[layout][1])
+				require.Equal(t, strconv.Itoa(second.Port), tenant.Text("SHOW port"))
+				tenant.Do("UPDATE orders SET id = 'new'")
+			}
+
+			moveHalfWay()
+			require.ErrorContains(t, s.Move(ctx, name, recipes.First, migrate), "has not finished")
+			require.NoError(t, s.Move(ctx, name, recipes.Second, migrate))
+			require.NoError(t, s.Move(ctx, name, recipes.First, migrate))
+			assert.Equal(t, "new", tenant.Text("SELECT string_agg(id, ' ') FROM orders"))
+
+			tenant.Do("DELETE FROM orders")
+			moveHalfWay()
+			require.NoError(t, s.Offboard(ctx, name))
+			require.NoError(t, s.SignUp(ctx, name, migrate))
+			dialertest.Eventually(t, "it is found", func() bool { return tenant.Try(ctx, "SELECT") == nil })
+			assert.Equal(t, "0", tenant.Text("SELECT count(*) FROM orders"))
+		})
+	}
+}
+
 func migrateOnline(ctx context.Context, s *recipes.Service, name string, migrate func(*sql.DB) error) error {
 	resume, err := s.Member.Pause(ctx, name)
 	if err != nil {

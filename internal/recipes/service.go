@@ -31,8 +31,10 @@ const (
 	Second = "server 2"
 )
 
-// Directory makes the table that says where each tenant lives. It is in the first server's shared database.
-const Directory = "CREATE SCHEMA directory CREATE TABLE homes (tenant text PRIMARY KEY, server text NOT NULL)"
+// Directory makes the table that says where each tenant lives, and on which server a move has yet to remove
+// its old copy. It is in the first server's shared database.
+const Directory = `CREATE SCHEMA directory
+	CREATE TABLE homes (tenant text PRIMARY KEY, server text NOT NULL, old_copy text NOT NULL DEFAULT '')`
 
 // Config is the same in every process.
 type Config struct {

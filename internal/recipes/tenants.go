@@ -56,7 +56,7 @@ func (s *Service) create(ctx context.Context, server, name string, migrate Migra
 		if err := underLock(ctx, db, migrate); err != nil {
 			return err
 		}
-		return forEachTable(ctx, db, "DROP TRIGGER IF EXISTS %1$I ON %2$I", name) // it may have been here before
+		return s.forEachTable(ctx, db, "DROP TRIGGER IF EXISTS %1$I ON %2$I", name) // it may have been here before
 	})
 }
 
@@ -135,8 +135,10 @@ func (s *Service) Offboard(ctx context.Context, name string) error {
 		return err
 	}
 	defer resume()
-	if err := s.remove(ctx, s.home(name), name); err != nil {
-		return err
+	for server := range s.Servers { // a move that has failed may have left a copy
+		if err := s.remove(ctx, server, name); err != nil {
+			return err
+		}
 	}
 	_, err = s.directory().Exec(ctx, "DELETE FROM directory.homes WHERE tenant = $1", name)
 	return err
@@ -151,9 +153,9 @@ func (s *Service) remove(ctx context.Context, server, name string) error {
 		return s.admin(ctx, server, "DROP SCHEMA IF EXISTS %s CASCADE", name)
 	}
 	return s.on(ctx, server, name, func(db *sql.DB) error {
-		if err := closeToWrites(ctx, db, name); err != nil {
+		if err := s.closeToWrites(ctx, db, name); err != nil {
 			return err
 		}
-		return forEachTable(ctx, db, "DELETE FROM %2$I WHERE tenant = %1$L", name)
+		return s.forEachTable(ctx, db, "DELETE FROM %2$I WHERE tenant = %1$L", name)
 	})
 }

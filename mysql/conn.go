@@ -209,9 +209,11 @@ func (c *conn) Close() error {
 		_ = c.Run(ctx, rollbackSQL) // if it takes too long, the connection is no longer valid
 	}
 	abandoned := c.mayBeRunning && !c.DriverConn.IsValid()
-	err := c.DriverConn.Close()
+	// The driver always closes the socket. Its error says only that it could not send its
+	// goodbye, as when the session was killed, and then the session is over too.
+	_ = c.DriverConn.Close()
 	if abandoned {
 		c.kill()
 	}
-	return err
+	return nil
 }

@@ -219,6 +219,20 @@ func TestFaultKilledBeforeFirstUse(t *testing.T) {
 	})
 }
 
+// The server resets the link at the first packet that it gets for a dead session, so the second cannot be written.
+func TestFaultCloseAfterTheServerEndedTheSession(t *testing.T) {
+	for statements := range 3 {
+		server, p := open(t, "", 1)
+		p.Do("SELECT 1")
+		for i := range statements {
+			p.Text(fmt.Sprint("SELECT ? + ", i), 1)
+		}
+		server.Kill(t, p.Auth.User)
+		dialertest.Eventually(t, "it dies", func() bool { return server.Sessions(t, p.Auth.User, "%") == 0 })
+		assert.NoError(t, p.Close(), "with %d cached statements", statements)
+	}
+}
+
 func run(statement string) mysql.Hook {
 	return func(_ context.Context, _ cp.Details, exec func(string, ...any) error) error { return exec(statement) }
 }

@@ -17,9 +17,12 @@ type Config struct {
 	// that are being opened or closed too.
 	MaxConnections int
 
-	// MaxPerDetails is the most connections for one tenant. Set it, to half of
-	// the cap or less: nothing else keeps a tenant that floods the pool with slow
-	// statements from delaying the others. Default: no limit.
+	// MaxPerDetails is the most connections for one tenant, so that a tenant that
+	// hangs or floods leaves room for the others.
+	//
+	// Default: once a second tenant has called, one tenant may use two thirds of the
+	// cap, such as 14 of 20. That follows the cap when it changes, and does not apply to
+	// a cap of 4 or less. A tenant's own WithDB or listener is no second tenant.
 	MaxPerDetails int
 
 	// Reserve keeps this many slots for tenants that have no busy one, so that
@@ -77,8 +80,8 @@ type Config struct {
 	MaxHoldTime time.Duration
 
 	// LeakWarning logs a warning, with the stack that took the connection, when
-	// one has been held for this long. It uses [slog.Default] if Logger is nil.
-	// It costs a stack capture on every call. Default: off.
+	// one has been held for this long. Each call then records its whole
+	// stack, and not only its own line. Default: off.
 	LeakWarning time.Duration
 
 	// RotateIdle lends the connection that has been idle longest. The default
@@ -95,7 +98,7 @@ type Config struct {
 
 	// Logger gets a debug record for each dial, lend, return, queue, evict and
 	// close, and warnings. Its handler runs on a goroutine of its own; records
-	// are dropped if it falls far behind. Default: no logging.
+	// are dropped if it falls far behind. Default: warnings go to [slog.Default].
 	Logger *slog.Logger
 
 	// WaitForServer keeps callers waiting while their server cannot be reached, is
@@ -104,14 +107,27 @@ type Config struct {
 	// unknown tenant still fail at once. With any dialer, a *net.OpError and a dial that
 	// times out count as a server that cannot be reached.
 	WaitForServer bool
+
+	// ReadAhead is how many bytes of one result the pool may read into memory. It does so when rows are
+	// open but not being read while another caller waits for a connection, and then gives theirs back.
+	// The rows of a Tx, a Conn or WithDB are never read ahead. All results together keep at most 64 times
+	// this. A ConnectionManager refuses it. Default: 1 MiB.
+	ReadAhead int
 }
 
 // forever is a duration that is turned off.
 const forever = alarm.Never
 
+// settings are a Config with its defaults filled in. The present cap is the policy's.
+type settings struct {
+	Config
+	limitsByDefault bool // MaxPerDetails was not set
+}
+
 // resolved replaces zero with the default and "off" with a limit that is never
 // reached, so that no other code has those two cases.
-func (c Config) resolved() Config {
+func (c Config) resolved() settings {
+	limitsByDefault := c.MaxPerDetails == 0
 	c.MaxPerDetails = resolve(c.MaxPerDetails, math.MaxInt, math.MaxInt)
 	c.Reserve = max(c.Reserve, 0)
 	c.MaxConcurrentDials = resolve(c.MaxConcurrentDials, math.MaxInt, math.MaxInt)
@@ -126,10 +142,11 @@ func (c Config) resolved() Config {
 	c.CheckAfterIdle = resolve(c.CheckAfterIdle, time.Second, forever)
 	c.MaxHoldTime = resolve(c.MaxHoldTime, forever, forever)
 	c.LeakWarning = resolve(c.LeakWarning, forever, forever)
-	if c.Logger == nil && c.LeakWarning != forever {
-		c.Logger = slog.Default()
+	if c.ReadAhead == 0 {
+		c.ReadAhead = 1 << 20
 	}
-	return c
+	c.ReadAhead = max(c.ReadAhead, 0)
+	return settings{c, limitsByDefault}
 }
 
 func resolve[T int | time.Duration](value, fallback, off T) T {

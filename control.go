@@ -64,13 +64,13 @@ func (m *manager) resize(w *watch, n, ceiling int) {
 		m.watches.answer(w, fmt.Errorf("a cap of %d is below the minimums, which add up to %d", n, sum))
 		return
 	}
+	tenantLimit := m.policy.TenantLimit()
 	m.policy.SetCap(n, ceiling, m.bookings)
+	if m.policy.TenantLimit() != tenantLimit {
+		m.reviewWaitingTenants()
+	}
 	for m.policy.OverCap() && m.counts.In(fair.Idle) > 0 {
-		s := m.idle.ofLeastRecentTenant()
-		if s == nil {
-			s = firstIdle(&m.slots) // of a tenant that is slow to close
-		}
-		s.close(closedResized, nil)
+		m.idle.ofLeastRecentTenant().close(closedResized, nil)
 	}
 	// A later, higher cap must not leave this call waiting for ever.
 	m.watches.awaitState(w, func() bool { return m.counts.Open() <= max(n, m.policy.Cap()) },
@@ -157,7 +157,8 @@ func (in *inbox) await(ctx context.Context, w *watch, r request) error {
 
 // sendWatched sends r, and sees to it that its watch is answered.
 func (in *inbox) sendWatched(w *watch, r request) {
-	if !in.send(r) {
+	// The manager may have answered just before it stopped. It has stopped by now, so nobody else sends a reply.
+	if !in.send(r) && len(w.reply) == 0 {
 		w.reply <- ErrPoolClosed
 	}
 }

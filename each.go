@@ -32,6 +32,8 @@ const (
 	capPerWorker = 2 * slotsPerWorker
 	// A job that has fewer workers than it wants looks this often whether the cap has grown.
 	capCheckInterval = 250 * time.Millisecond
+	// A worker waits this long for its last tenant's connections to close.
+	tidyWait = time.Second
 )
 
 // Each calls fn for every tenant, for up to workers of them at once, as for a migration or a report.
@@ -90,7 +92,7 @@ func (p *ConnectionPool) visit(ctx context.Context, j *job, d Details, fn func(c
 		if err != nil {
 			*failure = &TenantError{d, err}
 		}
-		wait, cancel := context.WithTimeout(ctx, slowClosePause)
+		wait, cancel := context.WithTimeout(ctx, tidyWait)
 		defer cancel()
 		w := newWatch()
 		_ = p.manager.inbox.await(wait, w, tidyRequest{w, j.group, d.Database}) // a close that hangs must not stop the job
@@ -125,9 +127,13 @@ type job struct {
 
 // jobs are those that run on one pool. Any goroutine may use them.
 type jobs struct {
-	count   atomic.Int64 // len(running), so that most calls need not search their context
-	mu      sync.Mutex
-	running []*job
+	count   atomic.Int64 // so that most calls need not search their context
+	workers atomic.Int64 // that they want together
+
+	// Names are used again, since metrics have a series for each.
+	mu          sync.Mutex
+	names       int // how many have been made
+	unusedNames []string
 }
 
 // begin returns the context for the calls of j.
@@ -135,22 +141,37 @@ func (all *jobs) begin(ctx context.Context, j *job) (_ context.Context, end func
 	if outer, nested := ctx.Value(all).(*job); nested {
 		j.passesPauses = j.passesPauses || outer.passesPauses
 	}
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	// Names are used again, since metrics have a series for each.
-	for n := 1; j.workers > 0 && j.group == ""; n++ {
-		name := fmt.Sprint("Each ", n)
-		if !slices.ContainsFunc(all.running, func(other *job) bool { return other.group == name }) {
-			j.group = name
+	if j.workers > 0 {
+		j.group = all.takeName()
+	}
+	all.count.Add(1)
+	all.workers.Add(int64(j.workers))
+	return context.WithValue(ctx, all, j), func() {
+		all.count.Add(-1)
+		all.workers.Add(-int64(j.workers))
+		if j.workers > 0 {
+			all.returnName(j.group)
 		}
 	}
-	all.running = append(all.running, j)
-	all.count.Add(1)
-	return context.WithValue(ctx, all, j), func() {
-		all.mu.Lock()
-		defer all.mu.Unlock()
-		all.running = slices.DeleteFunc(all.running, func(other *job) bool { return other == j })
-		all.count.Add(-1)
+}
+
+func (all *jobs) takeName() (name string) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if last := len(all.unusedNames) - 1; last >= 0 {
+		name, all.unusedNames = all.unusedNames[last], all.unusedNames[:last]
+		return name
+	}
+	all.names++
+	return fmt.Sprint("Each ", all.names)
+}
+
+func (all *jobs) returnName(name string) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	all.unusedNames = append(all.unusedNames, name)
+	if len(all.unusedNames) == all.names {
+		all.names, all.unusedNames = 0, nil
 	}
 }
 
@@ -168,11 +189,4 @@ func (all *jobs) address(ctx context.Context, to *address[Details]) {
 }
 
 // capWanted returns the cap under which every job would have all of its workers.
-func (all *jobs) capWanted() (n int) {
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	for _, j := range all.running {
-		n += j.workers * capPerWorker
-	}
-	return n
-}
+func (all *jobs) capWanted() int { return int(all.workers.Load()) * capPerWorker }

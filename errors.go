@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/connectionpool/connectionpool/internal/fair"
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // The pool wraps these errors with the user, the database and its counts.
@@ -39,6 +40,13 @@ var (
 	// or the first schema of its scope. The postgres and mysql dialers wrap it.
 	ErrUnknownTenant = errors.New("unknown tenant")
 
+	// ErrNotSent matches the error of every call that ended before it had a connection, beside whatever else that
+	// error matches. No statement has left the process, so the call can be tried again, even if it writes. Such an
+	// error also has a method SafeToRetry, which is what pgconn.SafeToRetry looks for.
+	//
+	// One case is missing: a *sql.DB refuses a context that has ended already without asking the pool.
+	ErrNotSent = lend.ErrNotSent
+
 	errDialFailed = errors.New("dial failed")
 	errNilFunc    = errors.New("connectionpool: the function is nil")
 )
@@ -52,6 +60,8 @@ type refusal struct {
 	maxPending          int       // if that limit refused it; else 0
 	dialErr             error
 	inUse, pending, max int
+	listeners           int            // of those in use
+	holders             *holdersReport // nil unless no loan has ended for long
 }
 
 // explain turns r into an error. ended is the error of the caller's context.
@@ -74,7 +84,14 @@ func (r refusal) explain(key any, ended error) error {
 	if r.maxPending > 0 {
 		err = fmt.Errorf("%w: the queues are at MaxPending, which is %d", err, r.maxPending)
 	}
-	err = fmt.Errorf("%w: %d connections in use, %d waiting, cap %d", err, r.inUse, r.pending, r.max)
+	inUse := fmt.Sprint(r.inUse, " connections in use")
+	if r.listeners > 0 {
+		inUse += fmt.Sprintf(" (%d by listeners)", r.listeners)
+	}
+	err = fmt.Errorf("%w: %s, %d waiting, cap %d", err, inUse, r.pending, r.max)
+	if r.holders != nil {
+		err = fmt.Errorf("%w; %v", err, r.holders)
+	}
 	if r.dialErr != nil {
 		err = fmt.Errorf("%w; last dial: %w", err, r.dialErr)
 	}
@@ -128,7 +145,6 @@ var reasonTexts = [fair.Reasons]struct{ name, words string }{
 	fair.AtDialLimit:   {"max_concurrent_dials", "dials are at MaxConcurrentDials, which is %d"},
 	fair.Coming:        {"connection_coming", "a connection is being dialed or checked for it, or is about to come back"},
 	fair.JustUsed:      {"just_used", "the idle connections have just been used by other tenants"},
-	fair.HalfOnLoan:    {"half_on_loan", "loans of this tenant or its group that have not come back hold half of the cap, which is %d"},
 	fair.HalfDialing:   {"half_dialing", "unanswered dials to tenants not reached lately hold half of the cap, which is %d"},
 	fair.ManyDials:     {"many_dials", "as many dials are running as the pool allows, which is %d"},
 }
@@ -139,14 +155,14 @@ func (t *tenant) whyWaiting() waitCause {
 	c := waitCause{reason: m.policy.Why(&t.account)}
 	switch c.reason {
 	case fair.AtTenantLimit:
-		c.limit = m.cfg.MaxPerDetails
+		c.limit = m.policy.TenantLimit()
 	case fair.AtShareMax:
 		c.limit = t.account.Share().Max
 	case fair.InReserve:
 		c.limit = m.policy.Reserve()
 	case fair.AtDialLimit:
 		c.limit = m.cfg.MaxConcurrentDials
-	case fair.HalfOnLoan, fair.HalfDialing:
+	case fair.HalfDialing:
 		c.limit = m.policy.Half()
 	case fair.ManyDials:
 		c.limit = m.policy.MostDials()

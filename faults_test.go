@@ -86,8 +86,10 @@ func TestFaultEveryHolderAsksForASecond(t *testing.T) {
 	poolScript(t, minimalDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
 		err := p.WithTx(bg, alice, "a", nil, func(*sql.Tx) error { return p.exec(bg, "a", "q") })
 		require.ErrorIs(t, err, cp.ErrAcquireTimeout)
-		require.EqualError(t, err,
-			`connectionpool: user "alice", database "a": timed out waiting for a connection: all slots are in use: 1 connections in use, 0 waiting, cap 1`)
+		assert.Regexp(t, `^connectionpool: user "alice", database "a": timed out waiting for a connection: all slots are in use: `+
+			`1 connections in use, 0 waiting, cap 1; no connection has come back for 30s, and the holders are 1 running no statement at `+
+			`\S+ \(\S+faults_test.go:\d+\); a holder that runs no statement has leaked .* or is waiting for a second connection$`, err)
+		assert.NotErrorIs(t, err, cp.ErrNotSent, "the transaction had a connection")
 	})
 }
 

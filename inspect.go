@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/connectionpool/connectionpool/internal/fair"
-	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/inside"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
@@ -20,10 +20,12 @@ type Holder struct {
 	Held           time.Duration // for how long
 	RequestID      string        // the value of [ContextRequestID], if it had one
 	// CallSite is the function, file and line of the program's own code that took
-	// the connection. It is recorded only under Config.LeakWarning, or once
-	// package poolhttp has made a handler for the pool, since that slows each call.
+	// the connection.
 	CallSite string
 	Target   string // as given to [WithTarget]
+	// Running says that it is running a statement. One that is not has leaked the connection, or is busy
+	// with something else. A holder that has reached the driver's own connection always counts as running.
+	Running bool
 }
 
 // Holders lists the borrowed connections, the longest held first.
@@ -34,7 +36,7 @@ func (p *ConnectionPool) Holders() []Holder {
 	for i, h := range holdings {
 		holders[i] = Holder{
 			User: h.details.Auth.User, Database: h.details.Database, Group: h.group, Target: h.placement.Target,
-			Held: h.held, CallSite: frames.CallSite(h.caller.stack),
+			Held: h.held, CallSite: h.caller.stack.CallSite, Running: h.running,
 		}
 		if id := h.caller.ctx.Value(ContextRequestID); id != nil {
 			holders[i].RequestID = fmt.Sprint(id)
@@ -46,16 +48,17 @@ func (p *ConnectionPool) Holders() []Holder {
 // A holding is a Holder as the manager copies it, with no user's code run.
 type holding struct {
 	identity
-	group  string
-	held   time.Duration
-	caller caller
+	group   string
+	held    time.Duration
+	caller  caller
+	running bool
 }
 
 func (m *manager) holders() []holding {
 	all := make([]holding, 0, m.counts.In(fair.InUse))
 	for s := range m.slots.All {
 		if s.state() == fair.InUse {
-			all = append(all, holding{s.tenant.identity, s.tenant.groupName(), m.now() - s.since, s.caller})
+			all = append(all, holding{s.tenant.identity, s.tenant.groupName(), m.now() - s.since, s.caller, s.activity() == running})
 		}
 	}
 	return all
@@ -65,11 +68,19 @@ func init() { inside.Of = func(pool any) inside.Pool { return insider{pool.(*Con
 
 type insider struct{ pool *ConnectionPool }
 
-func (in insider) Start(ctx context.Context, user, password, database string, d *sqlbridge.DirectLoan) error {
-	return in.pool.bridge.Start(ctx, Details{Auth{user, password}, database}, d)
+func (in insider) Start(ctx context.Context, r inside.Request, d *sqlbridge.DirectLoan) error {
+	request := requestFor(Auth{r.User, r.Password}, r.Database, r.Stack)
+	request.WaitOnly, request.Migration = r.WaitOnly, r.Listens
+	if r.Listens {
+		ctx = lend.WithUse(ctx, lend.Listening)
+	}
+	return in.pool.bridge.Start(ctx, request, d)
 }
 
-func (in insider) RecordCallSites() { in.pool.manager.recordStacks.Store(true) }
+func (in insider) CapFor(busy int) int {
+	limit, _ := ask(in.pool.manager.inbox, func(m *manager) int { return m.policy.CapFor(busy) })
+	return limit
+}
 
 func (in insider) Resize(ctx context.Context, n, ceiling int) error {
 	return in.pool.manager.resize(ctx, n, ceiling)
@@ -111,7 +122,7 @@ func (in insider) Tenants() []inside.Tenant {
 		all[i] = inside.Tenant{
 			User: d.Auth.User, Database: d.Database, Group: t.group, Target: t.placement.Target, Paused: t.paused,
 			InUse: s.InUse, Idle: s.Idle, Dialing: s.Dialing, Checking: s.Checking, Closing: s.Closing, Pending: s.Pending,
-			SharedDatabase: t.placement.SharedDatabase, Limit: s.MaxConnections, QueueTime: s.QueueTime,
+			SharedDatabase: t.placement.SharedDatabase, Limit: min(in.pool.manager.cfg.MaxPerDetails, t.share.Max), QueueTime: s.QueueTime,
 			Acquires: s.Acquires, Dials: s.Dials, Switches: s.Switches,
 			Weight: t.share.Weight, LongestWait: t.longestWait, Suspended: t.suspended, DialErr: t.dialErr, RetryIn: t.retryIn,
 			Reason: t.cause.name(), Why: t.cause.String(), Listens: t.listens(),

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"log/slog"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -32,11 +33,7 @@ func TestHolders(t *testing.T) {
 			holders := p.Holders()
 			for i, h := range holders {
 				holders[i].CallSite = ""
-				if leakWarning > 0 {
-					assert.Regexp(t, `TestHolders\.func.*inspect_test.go:\d+`, h.CallSite)
-				} else {
-					assert.Empty(t, h.CallSite)
-				}
+				assert.Regexp(t, `TestHolders\.func.*inspect_test.go:\d+`, h.CallSite)
 			}
 			assert.Equal(t, []cp.Holder{
 				{User: "alice", Database: "old", Held: time.Second + ms, RequestID: "7"}, {User: "alice", Database: "new", Held: ms},
@@ -80,6 +77,10 @@ func TestWarningsNameTheTenantAndTheRemedyAtALimitedRate(t *testing.T) {
 				pass(time.Second)
 			}
 		})
+		if remedy == "set Reserve" { // which is a stall too
+			assert.Len(t, lines, 4)
+			lines = slices.DeleteFunc(lines, func(line string) bool { return strings.Contains(line, "no connection comes back") })
+		}
 		assert.Len(t, lines, 2, remedy)
 		assert.Regexp(t, "level=WARN.*"+remedy+".*database=ill", lines[0])
 	}

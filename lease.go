@@ -5,10 +5,10 @@ import (
 	"context"
 	"errors"
 	"io"
-	"runtime"
 	"sync/atomic"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
@@ -73,6 +73,9 @@ func (l *leaseState) Return(ticket uint64, v lend.Verdict, cause error) {
 	}
 }
 
+// CountReadAhead implements [lend.Lender].
+func (l *leaseState) CountReadAhead() { l.inbox.send(readAheadRequest{l.slot}) }
+
 // A call is a waiter on its way to its tenant.
 type call[K comparable] struct {
 	index   tenantIndex[K]
@@ -83,8 +86,13 @@ type call[K comparable] struct {
 // Acquire borrows a connection for key, waiting for one if need be. ctx bounds
 // the wait, not the lease.
 func (cm *ConnectionManager[K, C]) Acquire(ctx context.Context, key K) (Lease[C], error) {
+	return cm.acquireFrom(ctx, key, frames.Capture(1))
+}
+
+func (cm *ConnectionManager[K, C]) acquireFrom(ctx context.Context, key K, stack *frames.Stack) (Lease[C], error) {
 	var timeoutAt alarm.Instant
-	return cm.acquire(ctx, &address[K]{key: key}, &timeoutAt)
+	lease, err := cm.acquire(ctx, &address[K]{key: key, stack: stack, waitOnly: true}, &timeoutAt)
+	return lease, lend.NotSent(err)
 }
 
 // acquire may return errAskAgain, but only to a ConnectionPool. It then sets timeoutAt, which
@@ -140,13 +148,15 @@ func (cm *ConnectionManager[K, C]) newCall(ctx context.Context, to *address[K]) 
 	}
 	c.address = *to
 	who := &c.waiter.caller
-	*who = caller{ctx: ctx, deadline: forever, migration: to.migration, passesPauses: to.passesPauses, noDebugLogs: !debugEnabled(ctx, cm.cfg.Logger)}
+	*who = caller{
+		ctx: ctx, stack: to.stack, deadline: forever, waitOnly: to.waitOnly, migration: to.migration, passesPauses: to.passesPauses,
+		noDebugLogs: !debugEnabled(ctx, cm.cfg.Logger),
+	}
 	if deadline, ok := ctx.Deadline(); ok {
 		who.deadline = cm.clock.At(deadline)
 	}
-	if cm.recordStacks.Load() {
-		stack := make([]uintptr, 64)
-		who.stack = stack[:runtime.Callers(3, stack)]
+	if cm.cfg.LeakWarning != forever {
+		who.stack = frames.Capture(frames.Deepest)
 	}
 	return c
 }
@@ -173,13 +183,13 @@ func (cm *ConnectionManager[K, C]) WithConnection(ctx context.Context, key K, fn
 	if fn == nil {
 		return errNilFunc
 	}
-	lease, err := cm.Acquire(ctx, key)
+	lease, err := cm.acquireFrom(ctx, key, frames.Capture(1))
 	if err != nil {
 		return err
 	}
 	defer lease.Discard()
 
-	err = fn(lease.Conn())
+	err = lend.MaybeSent(fn(lease.Conn()))
 	if cause := context.Cause(lease.Context()); err != nil && cause != nil {
 		return errors.Join(cause, err)
 	}

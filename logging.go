@@ -1,11 +1,10 @@
 package connectionpool
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"time"
-
-	"github.com/connectionpool/connectionpool/internal/frames"
 )
 
 type contextKey string
@@ -32,6 +31,8 @@ var messages = [...]string{
 	eventDialsFail:    "a tenant's dials keep failing: Suspend it, or bound what it holds with DialTimeout and a Share.Max",
 	eventWholeCap:     "one tenant holds the whole cap while others wait: set Reserve or MaxPerDetails",
 	eventCannotSwitch: "sessions cannot be shared, so each move is a dial",
+	eventStall:        "callers wait, and no connection comes back",
+	eventForgotten:    "rows were never closed: call Close on rows, and Scan on a row",
 	eventReloadFails:  "the function of the fleet's BeforeResume fails, and calls wait for it",
 }
 
@@ -43,16 +44,23 @@ const (
 
 // warn emits a warning, unless one of its kind has been emitted lately.
 func (m *manager) warn(e event) {
-	if m.now() >= m.sinks.quietUntil[e.kind] {
+	if m.mayWarn(e.kind) {
 		m.sinks.quietUntil[e.kind] = m.now() + warnEvery
 		m.emit(e)
 	}
 }
 
+func (m *manager) mayWarn(kind eventKind) bool { return m.now() >= m.sinks.quietUntil[kind] }
+
+// warn is the manager's, for a warning about s.
+func (s *slot) warn(kind eventKind, err error) {
+	s.tenant.manager.warn(event{kind: kind, tenant: s.tenant.identity, conn: s.id, caller: s.caller, err: err})
+}
+
 // watchForShutOut warns once w, the first caller of t, has waited long for a first connection.
 func (t *tenant) watchForShutOut(w *waiter) {
 	switch at := w.since + shutOutAfter; {
-	case t.account.Open() > 0 || t.manager.cfg.Logger == nil:
+	case t.account.Open() > 0:
 	case at <= t.manager.now():
 		t.warnIfShutOut()
 	default:
@@ -78,13 +86,19 @@ func debugEnabled(ctx context.Context, logger *slog.Logger) bool {
 	return logger.Enabled(ctx, slog.LevelDebug)
 }
 
+// newLogSink returns the sink of a logger. If that is nil, warnings go to whatever slog.Default is when they come.
 func newLogSink(logger *slog.Logger) sink {
-	s := newSink(func(e event) {
+	buffer := manyEvents
+	if logger == nil {
+		buffer = fewEvents
+	}
+	s := newSink(buffer, func(e event) {
+		logger := cmp.Or(logger, slog.Default())
 		if level := e.level(); logger.Enabled(e.caller.ctx, level) {
 			_ = logger.Handler().Handle(e.caller.ctx, e.record(level))
 		}
 	})
-	s.isLog = true
+	s.isLog, s.warningsOnly = true, logger == nil
 	return s
 }
 
@@ -97,9 +111,9 @@ func (e *event) level() slog.Level {
 
 func (e *event) record(level slog.Level) slog.Record {
 	r := slog.NewRecord(e.at, level, "connectionpool: "+messages[e.kind], 0)
-	traced := level == slog.LevelWarn && len(e.caller.stack) > 0
+	traced := level == slog.LevelWarn && e.caller.stack != nil
 	if traced {
-		r.AddAttrs(slog.String("at", frames.CallSite(e.caller.stack)))
+		r.AddAttrs(slog.String("at", e.caller.stack.CallSite))
 	}
 	r.AddAttrs(keyAttrs(e.tenant.key)...)
 	if e.conn != 0 {
@@ -120,8 +134,11 @@ func (e *event) record(level slog.Level) slog.Record {
 	if e.err != nil {
 		r.AddAttrs(slog.String("error", e.err.Error())) // as text: a driver's error may hold the password in a field
 	}
+	if e.holders != nil {
+		r.AddAttrs(slog.String("holders", e.holders.String()))
+	}
 	if traced {
-		r.AddAttrs(slog.String("stack", frames.Format(e.caller.stack)))
+		r.AddAttrs(slog.String("stack", e.caller.stack.String()))
 	}
 	return r
 }

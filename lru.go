@@ -1,6 +1,8 @@
 package connectionpool
 
 import (
+	"slices"
+
 	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/list"
@@ -74,9 +76,6 @@ func (s *slot) addToLRUs() {
 		return
 	}
 	t.idle.PushBack(&s.idleLink)
-	if t.slowToCloseUntil != 0 {
-		return
-	}
 	for level, l := range t.lrus {
 		// A session that its tenant's minimum needs would only be dialed again if it were switched away.
 		if l == nil || level == sharedDBLevel && (!s.sqlConn.CanSwitch() || t.account.Connected() <= t.minimum) {
@@ -104,7 +103,7 @@ func (s *slot) removeFromLRUs() {
 
 // markUsed makes t the most recently used tenant.
 func (t *tenant) markUsed() {
-	if t.idle.Len() == 0 || t.slowToCloseUntil != 0 {
+	if t.idle.Len() == 0 {
 		return
 	}
 	for level, l := range t.lrus[:sharedDBLevel] {
@@ -114,27 +113,11 @@ func (t *tenant) markUsed() {
 	}
 }
 
-// setSlowToClose keeps t's idle connections out of the orders until then. 0 puts them back.
-func (t *tenant) setSlowToClose(until alarm.Instant) {
-	t.slowToCloseUntil = until
-	t.markChanged()
-	parked := make([]*slot, 0, t.idle.Len())
-	for s := range t.idle.All {
-		parked = append(parked, s)
+// offerLast puts t's idle connections last in each order, as if they had just been used.
+func (t *tenant) offerLast() {
+	for _, s := range slices.Collect(t.idle.All) {
 		s.removeFromLRUs()
-	}
-	for _, s := range parked {
 		s.addToLRUs()
-	}
-}
-
-func (t *tenant) expireSlowClose() {
-	switch {
-	case t.slowToCloseUntil == 0:
-	case t.slowToCloseUntil <= t.manager.now():
-		t.setSlowToClose(0)
-	default:
-		t.reviewBy(t.slowToCloseUntil)
 	}
 }
 

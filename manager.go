@@ -6,13 +6,13 @@ import (
 	"io"
 	"runtime"
 	"sync"
-	"sync/atomic"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
+	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
 // A ConnectionManager shares a capped number of connections of type C among
@@ -23,15 +23,15 @@ import (
 // health checks. A key appears in errors and logs only if it is a
 // [log/slog.LogValuer].
 type ConnectionManager[K comparable, C io.Closer] struct {
-	cfg          Config // with its defaults filled in; the present cap is the policy's
-	inbox        *inbox
-	clock        *alarm.Clock
-	tenants      tenantIndex[K] // only the manager's goroutine may touch it
-	calls        sync.Pool      // of *call[K], so that Acquire allocates nothing
-	workers      sync.WaitGroup // the manager's goroutine, and those that dial, check and close
-	recordStacks atomic.Bool    // callers record where they were called from
-	closeOnce    sync.Once
-	final        finalState // set by the manager's goroutine before its inbox stops
+	cfg       settings
+	inbox     *inbox
+	clock     *alarm.Clock
+	tenants   tenantIndex[K] // only the manager's goroutine may touch it
+	calls     sync.Pool      // of *call[K], so that Acquire allocates nothing
+	workers   sync.WaitGroup // the manager's goroutine, and those that dial, check and close
+	budget    *readahead.Budget
+	closeOnce sync.Once
+	final     finalState // set by the manager's goroutine before its inbox stops
 }
 
 // NewConnectionManager checks cfg and starts a manager, which runs until Close.
@@ -45,17 +45,25 @@ func NewConnectionManager[K comparable, C io.Closer](
 	if cfg.StatementCacheSize != 0 {
 		return nil, errors.New("connectionpool: StatementCacheSize is set, but only a ConnectionPool has statements")
 	}
+	if cfg.ReadAhead != 0 {
+		return nil, errors.New("connectionpool: ReadAhead is set, but only a ConnectionPool has rows")
+	}
+	return startManager(dial, cfg)
+}
+
+func startManager[K comparable, C io.Closer](dial func(context.Context, K) (C, error), cfg Config) (*ConnectionManager[K, C], error) {
 	if err := cfg.check(); err != nil {
 		return nil, err
 	}
 
 	cm := &ConnectionManager[K, C]{cfg: cfg.resolved(), inbox: newInbox(cfg.MaxConnections), tenants: make(tenantIndex[K])}
 	cm.clock = alarm.NewClock(func() { cm.inbox.send(alarmRequest{}) })
-	cm.recordStacks.Store(cm.cfg.LeakWarning != forever)
+	cm.budget = readahead.NewBudget(cm.cfg.ReadAhead, func() { cm.inbox.send(resultOpenedRequest{}) })
 	m := newManager(cm.cfg, cm.inbox, cm.clock, &cm.workers, func(ctx context.Context, key any) (io.Closer, error) {
 		typed, _ := key.(K) // a nil interface is a key too
 		return dial(ctx, typed)
 	})
+	m.results.init(m, cm.budget)
 	cm.workers.Go(func() {
 		m.run()
 		cm.final = m.stop()
@@ -68,7 +76,7 @@ func NewConnectionManager[K comparable, C io.Closer](
 // only the manager's goroutine may touch them. That goroutine decides and never blocks:
 // whatever runs a user's code goes to another goroutine, which reports back with a request.
 type manager struct {
-	cfg     Config
+	cfg     settings
 	dial    dialFunc
 	inbox   *inbox
 	clock   *alarm.Clock
@@ -84,6 +92,7 @@ type manager struct {
 	idle       lru
 	queues     queueLengths
 	pending    int // callers in all queues
+	listeners  int // loans that are listeners'
 
 	// What the next step has to look at.
 	changedTenants   list.List[tenant]
@@ -91,7 +100,10 @@ type manager struct {
 	changedGroups    list.List[lru]
 	retry            alarm.Alarm // rings when the policy may allow what it has just refused
 
-	backingOff        list.List[tenant] // those that are kept only for their back-off, oldest first
+	defaultLimit      defaultLimit
+	failureRecords    failureRecords
+	results           openResults
+	stall             stall
 	fullServer        fullServer
 	watches           watches
 	minimums          map[minimumKey]*tenant
@@ -109,20 +121,20 @@ type manager struct {
 // A dialFunc is the user's dial function. The key's type is known only to the ConnectionManager.
 type dialFunc func(ctx context.Context, key any) (io.Closer, error)
 
-func newManager(cfg Config, in *inbox, clock *alarm.Clock, workers *sync.WaitGroup, dial dialFunc) *manager {
+func newManager(cfg settings, in *inbox, clock *alarm.Clock, workers *sync.WaitGroup, dial dialFunc) *manager {
 	policy := fair.New(fair.Limits{
-		Cap: cfg.MaxConnections, Reserve: cfg.Reserve, PerTenant: cfg.MaxPerDetails, Dials: cfg.MaxConcurrentDials, FailFast: cfg.FailFast,
+		Cap: cfg.MaxConnections, Reserve: cfg.Reserve, PerTenant: cfg.MaxPerDetails,
+		Dials: cfg.MaxConcurrentDials, DialTimeout: cfg.DialTimeout + dialGrace, FailFast: cfg.FailFast,
 	})
 	m := &manager{
 		cfg: cfg, dial: dial, inbox: in, clock: clock, workers: workers, policy: policy, counts: policy.Counts(),
 		byDatabase: make(databaseIndex), groups: make(map[string]*group), sharedDBs: make(map[sharedDBKey]*sharedDB),
-		minimums: make(map[minimumKey]*tenant),
-		idle:     lru{level: poolLevel, line: policy.Line()},
-		retry:    alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
+		minimums:     make(map[minimumKey]*tenant),
+		idle:         lru{level: poolLevel, line: policy.Line()},
+		defaultLimit: defaultLimit{settled: !cfg.limitsByDefault},
+		retry:        alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
 	}
-	if cfg.Logger != nil {
-		m.sinks.add(newLogSink(cfg.Logger))
-	}
+	m.sinks.add(newLogSink(cfg.Logger))
 	return m
 }
 
@@ -156,6 +168,7 @@ func (m *manager) handle(r request) {
 	for m.step() {
 	}
 	m.watches.answerThoseMet()
+	m.results.nudgeIfWanted()
 }
 
 // The four rules, for a caller who wants a connection:

@@ -2,6 +2,7 @@ package connectionpool
 
 import (
 	"context"
+	"log/slog"
 	"slices"
 	"time"
 
@@ -50,7 +51,7 @@ var publicEventKinds = map[eventKind]EventKind{
 // ctx has the values of the call that caused the event, and may have ended.
 // stop gives fn a moment to catch up, and must not be called from fn.
 func (p *ConnectionPool) Observe(fn func(ctx context.Context, e Event)) (stop func()) {
-	s := newSink(func(e event) {
+	s := newSink(manyEvents, func(e event) {
 		if kind, ok := publicEventKinds[e.kind]; ok {
 			d := e.tenant.details
 			fn(e.caller.ctx, Event{kind, d.Auth.User, d.Database, e.at.Add(-e.took), e.took, e.err})
@@ -90,6 +91,8 @@ const (
 	eventWholeCap
 	eventReloadFails
 	eventCannotSwitch
+	eventStall
+	eventForgotten
 	eventKindCount
 )
 
@@ -102,18 +105,23 @@ type event struct {
 	at      time.Time
 	took    time.Duration // up to at
 	err     error
-	reason  closeReason // of an eventClose
-	refusal refusal     // of an eventRefuse
+	reason  closeReason    // of an eventClose
+	refusal refusal        // of an eventRefuse
+	holders *holdersReport // of an eventStall
 }
 
 // A sink is the logger's handler, or an observer.
 type sink struct {
 	*events.Sink[event]
-	isLog bool
+	isLog        bool
+	warningsOnly bool
 }
 
-func newSink(handle func(event)) sink {
-	return sink{Sink: events.NewSink(func(e event) {
+// A sink may fall behind by manyEvents, or by fewEvents if it gets only warnings.
+const manyEvents, fewEvents = 4096, 128
+
+func newSink(buffer int, handle func(event)) sink {
+	return sink{Sink: events.NewSink(buffer, func(e event) {
 		if e.caller.ctx == nil {
 			e.caller.ctx = context.Background()
 		}
@@ -139,7 +147,10 @@ type sinks struct {
 	quietUntil [eventKindCount]alarm.Instant // for warnings that could repeat
 }
 
-func (ss *sinks) any() bool { return len(ss.all) > 0 }
+// want reports whether an event of that kind is worth making. The first sink is the log's.
+func (ss *sinks) want(kind eventKind) bool {
+	return kind >= eventClose || len(ss.all) > 1 || !ss.all[0].warningsOnly
+}
 
 func (ss *sinks) add(s sink) {
 	ss.all = append(ss.all, s)
@@ -155,7 +166,7 @@ func (ss *sinks) remove(s sink) {
 
 func (m *manager) emit(e event) {
 	for _, s := range m.sinks.all {
-		if s.isLog && e.caller.noDebugLogs && e.kind < eventDial {
+		if s.isLog && e.caller.noDebugLogs && e.kind < eventDial || s.warningsOnly && e.level() != slog.LevelWarn {
 			continue
 		}
 		e.at = time.Now()
@@ -166,7 +177,7 @@ func (m *manager) emit(e event) {
 }
 
 func (s *slot) emit(kind eventKind, took time.Duration, err error) {
-	if m := s.tenant.manager; m.sinks.any() {
+	if m := s.tenant.manager; m.sinks.want(kind) {
 		m.emit(event{kind: kind, tenant: s.tenant.identity, conn: s.id, caller: s.caller, took: took, err: err})
 	}
 }

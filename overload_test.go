@@ -164,10 +164,6 @@ func TestAWaitThatFailsSaysWhy(t *testing.T) {
 				p.call(bg, "b").must(p.t)
 			}
 		}, "have just been used"},
-		"half_on_loan": {cp.Config{MaxConnections: 8}, func(p *poolRig) {
-			holdN(p, "a", 4)
-			p.warm("b", 1)
-		}, "hold half of the cap, which is 4"},
 		"half_dialing": {cp.Config{MaxConnections: 8}, func(p *poolRig) {
 			p.warm("b", 1)
 			hangDials(p, 4)

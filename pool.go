@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
@@ -51,9 +52,8 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 		ResetTimeout:       cfg.resolved().AcquireTimeout,
 		ErrResetTimeout:    ErrAcquireTimeout,
 	}
-	cfg.StatementCacheSize = 0
 
-	manager, err := NewConnectionManager(func(ctx context.Context, details Details) (*pooledConn, error) {
+	manager, err := startManager(func(ctx context.Context, details Details) (*pooledConn, error) {
 		opts := opts
 		opts.Loans = new(lend.Loans)
 		conn, err := d.Dial(lend.WithLoans(ctx, opts.Loans), details)
@@ -73,7 +73,7 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 	if locate := lend.LocateOf[Details](d); locate != nil {
 		p.locate = &locate
 	}
-	p.bridge = sqlbridge.New(p.borrow)
+	p.bridge = sqlbridge.New(p.borrow, manager.budget)
 	return p, nil
 }
 
@@ -98,13 +98,14 @@ func (p *ConnectionPool) address(ctx context.Context, d Details, migration bool)
 	return to, scope, nil
 }
 
-func (p *ConnectionPool) borrow(ctx context.Context, d Details, migration bool) (sqlbridge.Lease, error) {
+func (p *ConnectionPool) borrow(ctx context.Context, r sqlbridge.Request[Details]) (sqlbridge.Lease, error) {
 	var timeoutAt alarm.Instant
 	for {
-		to, scope, err := p.address(ctx, d, migration)
+		to, scope, err := p.address(ctx, r.Key, r.Migration)
 		if err != nil {
 			return sqlbridge.Lease{}, err
 		}
+		to.stack, to.waitOnly = r.Stack, r.WaitOnly
 		switch lease, err := p.manager.acquire(ctx, &to, &timeoutAt); {
 		case err == nil:
 			return sqlbridge.Lease{
@@ -116,32 +117,37 @@ func (p *ConnectionPool) borrow(ctx context.Context, d Details, migration bool) 
 	}
 }
 
-// Query runs a statement that returns rows. They stream from the connection,
-// and keep it until they are closed or read to the end, or ctx ends.
+// requestFor asks for a connection of db. Each method passes its own stack, since every further frame costs time.
+func requestFor(auth Auth, db string, stack *frames.Stack) sqlbridge.Request[Details] {
+	return sqlbridge.Request[Details]{Key: Details{auth, db}, Stack: stack}
+}
+
+// Query runs a statement that returns rows. They stream from the connection, and keep it until they are closed or
+// read to the end, or ctx ends. If another caller waits meanwhile, they may be read into memory: see Config.ReadAhead.
 func (p *ConnectionPool) Query(ctx context.Context, auth Auth, db, query string, args ...any) (*sql.Rows, error) {
-	return p.bridge.Query(ctx, Details{auth, db}, query, args)
+	return p.bridge.Query(ctx, requestFor(auth, db, frames.Capture(1)), query, args)
 }
 
 // QueryRow runs a statement that returns at most one row. The row keeps the
 // connection until its Scan is called, which also reports any error.
 func (p *ConnectionPool) QueryRow(ctx context.Context, auth Auth, db, query string, args ...any) *sql.Row {
-	return p.bridge.QueryRow(ctx, Details{auth, db}, query, args)
+	return p.bridge.QueryRow(ctx, requestFor(auth, db, frames.Capture(1)), query, args)
 }
 
 // Exec runs a statement that returns no rows.
 func (p *ConnectionPool) Exec(ctx context.Context, auth Auth, db, query string, args ...any) (sql.Result, error) {
-	return p.bridge.Exec(ctx, Details{auth, db}, query, args)
+	return p.bridge.Exec(ctx, requestFor(auth, db, frames.Capture(1)), query, args)
 }
 
 // Ping checks that auth can reach db, dialing if need be.
 func (p *ConnectionPool) Ping(ctx context.Context, auth Auth, db string) error {
-	return p.bridge.Ping(ctx, Details{auth, db})
+	return p.bridge.Ping(ctx, requestFor(auth, db, frames.Capture(1)))
 }
 
 // Begin starts a transaction, which keeps its connection until it is committed
 // or rolled back. It is rolled back if ctx ends. opts may be nil.
 func (p *ConnectionPool) Begin(ctx context.Context, auth Auth, db string, opts *sql.TxOptions) (*sql.Tx, error) {
-	return p.bridge.Begin(ctx, Details{auth, db}, opts)
+	return p.bridge.Begin(ctx, requestFor(auth, db, frames.Capture(1)), opts)
 }
 
 // WithTx runs fn in a transaction, which it commits if fn returns nil and rolls
@@ -153,7 +159,7 @@ func (p *ConnectionPool) WithTx(
 	if fn == nil {
 		return errNilFunc
 	}
-	return p.bridge.WithTx(ctx, Details{auth, db}, opts, fn)
+	return p.bridge.WithTx(ctx, requestFor(auth, db, frames.Capture(1)), opts, fn)
 }
 
 // Acquire borrows a connection, which its Close gives back. ctx bounds only the wait.
@@ -163,7 +169,7 @@ func (p *ConnectionPool) WithTx(
 // in use, so once it has been called the connection is not closed before it is
 // given back.
 func (p *ConnectionPool) Acquire(ctx context.Context, auth Auth, db string) (*sql.Conn, error) {
-	return p.bridge.Acquire(ctx, Details{auth, db})
+	return p.bridge.Acquire(ctx, requestFor(auth, db, frames.Capture(1)))
 }
 
 // WithConnection runs fn with a connection, as from Acquire, and gives it back.
@@ -173,7 +179,7 @@ func (p *ConnectionPool) WithConnection(ctx context.Context, auth Auth, db strin
 	if fn == nil {
 		return errNilFunc
 	}
-	return p.bridge.WithConnection(ctx, Details{auth, db}, fn)
+	return p.bridge.WithConnection(ctx, requestFor(auth, db, frames.Capture(1)), fn)
 }
 
 // DB returns a view of the pool for code that needs a *sql.DB, such as sqlx,

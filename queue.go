@@ -5,6 +5,7 @@ import (
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/fair"
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
@@ -12,9 +13,10 @@ import (
 type caller struct {
 	ctx          context.Context
 	deadline     alarm.Instant
-	stack        []uintptr // nil unless somebody may ask for it
-	noDebugLogs  bool      // the logger does not want its debug records
-	migration    bool      // it comes from WithDB, so MaxHoldTime does not apply
+	waitOnly     bool          // the deadline bounds only the wait, and not the loan
+	stack        *frames.Stack // nil if the pool itself has caused a dial
+	noDebugLogs  bool          // the logger does not want its debug records
+	migration    bool          // it comes from WithDB, so MaxHoldTime does not apply
 	passesPauses bool
 }
 
@@ -33,11 +35,21 @@ type waiter struct {
 	refusal   refusal
 	askAgain  bool
 	timeoutAt alarm.Instant // when Config.AcquireTimeout runs out; 0 until it first joins a queue
+	timeout   alarm.Alarm   // rings then, if it has waited in another queue before
+}
+
+// loanDeadline returns when the caller's loan would be cut short.
+func (c *caller) loanDeadline() alarm.Instant {
+	if c.waitOnly {
+		return forever
+	}
+	return c.deadline
 }
 
 // acquire serves w at once, or queues it, or refuses it.
 func (t *tenant) acquire(w *waiter) {
 	m := t.manager
+	t.noteCall(w.caller.migration)
 	t.enqueue(w)
 	t.lendIdle()
 	switch {
@@ -49,7 +61,7 @@ func (t *tenant) acquire(w *waiter) {
 	case m.cfg.FailFast && !t.paused && m.counts.In(fair.InUse)+m.counts.In(fair.Dialing) >= m.policy.Usable() && t.pending() > t.account.In(fair.Dialing):
 		w.refuse(allInUse)
 	default:
-		if m.sinks.any() {
+		if m.sinks.want(eventQueue) {
 			m.emit(event{kind: eventQueue, tenant: t.identity, caller: w.caller})
 		}
 		if m.pending > m.cfg.MaxPending {
@@ -71,6 +83,9 @@ func (t *tenant) enqueue(w *waiter) {
 	w.tenant, w.since = t, m.now()
 	if w.timeoutAt == 0 {
 		w.timeoutAt = m.now() + m.cfg.AcquireTimeout
+	} else { // its time may run out before that of the first in the queue, which is all that the tenant watches
+		w.timeout.Ring = func() { w.refuse(t.endOfWait(refusedTimeout)) }
+		m.clock.Set(&w.timeout, w.timeoutAt)
 	}
 	t.queue.PushBack(&w.link)
 	m.pending++
@@ -91,7 +106,7 @@ func (t *tenant) nextToServe() *waiter {
 	now := t.manager.now()
 	for t.firstFit != nil {
 		w := t.firstFit
-		if w.caller.deadline-now >= min(loansToFinish*t.account.UsualLoan(), now-w.since) {
+		if w.caller.loanDeadline()-now >= min(loansToFinish*t.account.UsualLoan(), now-w.since) {
 			return w
 		}
 		t.firstFit = w.link.Next()
@@ -107,7 +122,8 @@ func (w *waiter) dequeue(queuedUntil alarm.Instant) {
 		t.firstFit = w.link.Next()
 	}
 	w.link.Remove()
-	w.tenant = nil
+	m.clock.Clear(&w.timeout)
+	w.tenant, w.timeout.Ring = nil, nil
 	m.pending--
 	m.waitTimes.Add(m.now() - w.since)
 	if queuedUntil > w.since {
@@ -139,9 +155,12 @@ func (w *waiter) refuse(r refusal) {
 	} else if r.cause.reason == fair.AllInUse {
 		t.warnIfShutOut()
 	}
+	r.holders = t.stallReport(r.cause.reason)
 	w.dequeue(queuedUntil)
 	r.dialErr, r.inUse, r.pending, r.max = t.failures.last.err, m.counts.In(fair.InUse), m.pending, m.policy.Cap()
+	r.listeners = m.listeners
 	w.refusal = r
+	m.results.refused = m.results.refused || r.reason == refusedExhausted
 
 	t.counters.add(refusals+counter(r.reason), 1)
 	pastDeadline := r.reason == refusedCanceled && m.now() >= w.caller.deadline
@@ -200,6 +219,7 @@ func (t *tenant) refuseOverdue() {
 			t.reviewBy(min(timeoutAt, shedAt))
 			if !t.paused {
 				t.watchForShutOut(w)
+				t.watchForStall(w)
 			}
 			return
 		}
@@ -266,7 +286,7 @@ func (t *tenant) firstUnserved(coming int) *waiter {
 
 // causeOfMove returns the caller whose context the next dial or switch of t is to have.
 func (t *tenant) causeOfMove() caller {
-	if w := t.firstUnserved(t.account.Coming()); w != nil {
+	if w := t.firstUnserved(t.expected()); w != nil {
 		return w.caller
 	}
 	return caller{ctx: context.Background()}

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -61,7 +62,7 @@ func randomConfig(d *dice) cp.Config {
 		QueueTarget: duration(50 * ms), QueueInterval: duration(100 * ms),
 		IdleTimeout: duration(100 * ms), MaxLifetime: duration(time.Second),
 		HealthCheckInterval: duration(100 * ms), CheckAfterIdle: duration(20 * ms),
-		MaxHoldTime: duration(200 * ms), LeakWarning: duration(50 * ms),
+		ReadAhead: size(400), MaxHoldTime: duration(200 * ms), LeakWarning: duration(50 * ms),
 	}
 	cfg.Reserve = size(cfg.MaxConnections - 1)
 	if cfg.LeakWarning > 0 || d.oneIn(4) {
@@ -72,6 +73,7 @@ func randomConfig(d *dice) cp.Config {
 
 // unreliable is a server on which anything may be slow or fail.
 func unreliable(d *dice) fake.Script {
+	closeTime := time.Duration(d.n(4)/3) * d.upTo(100*ms) // on some servers, all are slower than dials
 	return func(ctx context.Context, o op) error {
 		switch {
 		case o.Name == "close" || o.Name == "dial":
@@ -79,10 +81,14 @@ func unreliable(d *dice) fake.Script {
 				time.Sleep(d.upTo(500 * ms)) // deaf to ctx
 			}
 			if o.Name == "close" {
+				time.Sleep(closeTime)
 				return nil
 			}
+			if d.oneIn(25) { // it is lost
+				return fake.Take(20 * time.Second)(ctx)
+			}
 			if d.oneIn(6) {
-				return []error{errBoom, errFull, errUnreachable, errLogin}[d.n(4)]
+				return []error{errBoom, errFull, errUnreachable, errLogin, (*brittleError)(nil)}[d.n(5)]
 			}
 		case o.Name == "switch" && d.oneIn(8):
 			return fmt.Errorf("%w: %w", lend.ErrRefused, errBoom)
@@ -232,13 +238,12 @@ func TestRandomActions(t *testing.T) {
 				})
 			}
 			checker := waitcheck.New(p.ConnectionPool, cfg)
-			checker.CannotSeeAnswers = true
 			var callers sync.WaitGroup
 			for range 10 {
 				callers.Go(func() {
 					for range 20 {
 						err := randomAction(within(t, []time.Duration{d.upTo(40 * ms), 24 * time.Hour}[d.n(2)]), t, p, d)
-						if err != nil && !slices.ContainsFunc(expectedErrors, func(e error) bool { return errors.Is(err, e) }) {
+						if err != nil && !strings.Contains(err.Error(), "brittleError") && !slices.ContainsFunc(expectedErrors, func(e error) bool { return errors.Is(err, e) }) {
 							t.Errorf("unexpected error: %v", err)
 						}
 						checkBooks(t, p, cfg)
@@ -246,11 +251,18 @@ func TestRandomActions(t *testing.T) {
 				})
 			}
 			began := time.Now()
-			for end := began.Add(d.upTo(time.Second)); time.Now().Before(end) && !t.Failed(); {
+			for end := began.Add(d.upTo(2 * time.Second)); time.Now().Before(end) && !t.Failed(); {
 				pass(d.upTo(5 * ms))
 				assert.NoError(t, checker.Check())
 			}
-			switch d.n(6) {
+			ending := d.n(6)
+			for range 4 { // changes that have no deadline, and meet the pool's end
+				if ending < 2 {
+					callers.Go(func() { _ = p.SetMaxConnections(bg, 1+d.n(p.highest)) })
+					callers.Go(func() { _ = p.SetMinConnections(bg, alice, d.key(), d.n(2)) })
+				}
+			}
+			switch ending {
 			case 0:
 				require.NoError(t, p.Close())
 			case 1:

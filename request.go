@@ -19,6 +19,8 @@ type (
 	leaveRequest                 struct{ waiter *waiter }
 	releaseRequest               struct{ slot *slot }
 	cleanRequest                 struct{ slot *slot }
+	resultOpenedRequest          struct{}
+	readAheadRequest             struct{ slot *slot }
 	rejectRequest                struct {
 		slot   *slot
 		ending ending
@@ -33,10 +35,12 @@ func (r acquireRequest[K]) apply(m *manager) {
 	}
 	c.index.find(m, &c.address).acquire(&c.waiter)
 }
-func (r leaveRequest) apply(*manager)     { r.waiter.leave() }
-func (r releaseRequest) apply(m *manager) { m.returned(r.slot, ending{verdict: lend.Sound}) }
-func (r cleanRequest) apply(m *manager)   { m.returned(r.slot, ending{verdict: lend.NeedsCleaning}) }
-func (r rejectRequest) apply(m *manager)  { m.returned(r.slot, r.ending) }
+func (r leaveRequest) apply(*manager)        { r.waiter.leave() }
+func (r releaseRequest) apply(m *manager)    { m.returned(r.slot, ending{verdict: lend.Sound}) }
+func (r cleanRequest) apply(m *manager)      { m.returned(r.slot, ending{verdict: lend.NeedsCleaning}) }
+func (resultOpenedRequest) apply(m *manager) { m.results.resultOpened() }
+func (r readAheadRequest) apply(*manager)    { r.slot.tenant.counters.add(readAheads, 1) }
+func (r rejectRequest) apply(m *manager)     { m.returned(r.slot, r.ending) }
 
 // Reports from the goroutines that dial, switch, check and close, and from the timer.
 type (

@@ -49,6 +49,9 @@ type Stats struct {
 	// Starved counts the callers whose deadline or Config.AcquireTimeout ended their wait,
 	// outside a pause. They are in Refused too, beside clients that hung up and planned pauses.
 	Starved int64
+
+	// ReadAhead counts the results that were read into memory to free their connection. See Config.ReadAhead.
+	ReadAhead int64
 }
 
 // RefusalCounts counts the callers who got no connection, by cause.
@@ -133,7 +136,7 @@ func (m *manager) reportTenants() []tenantReport {
 	reports := make([]tenantReport, 0, m.tenants.Len())
 	for t := range m.tenants.All {
 		share := t.account.Share()
-		limit := min(m.policy.Cap(), m.cfg.MaxPerDetails, share.Max)
+		limit := min(m.policy.Cap(), m.policy.TenantLimit(), share.Max)
 		r := tenantReport{
 			identity: t.identity, group: t.groupName(), share: share, stats: t.counters.stats(limit, t.pending(), &t.account.Counts),
 			suspended: t.suspended, paused: t.paused, dialErr: t.failures.last.err, retryIn: max(t.failures.retryAt-m.now(), 0),
@@ -202,6 +205,7 @@ const (
 	switchTime
 	minimumSum
 	starved
+	readAheads
 	refusals // the first of one for each refusalReason
 
 	closes      = refusals + counter(refusalReasons) // the first of one for each closeReason
@@ -265,6 +269,7 @@ func (c *counters) stats(limit, pending int, slots *fair.Counts) Stats {
 		SwitchErrors: c.get(switchErrors),
 		SwitchTime:   time.Duration(c.get(switchTime)),
 		Starved:      c.get(starved),
+		ReadAhead:    c.get(readAheads),
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/codel"
 	"github.com/connectionpool/connectionpool/internal/fair"
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
@@ -35,8 +36,11 @@ type tenant struct {
 	failures  dialFailures
 	suspended bool
 	paused    bool // its callers wait, but the policy does not hear of them
-	// Until then its idle connections are not offered to others, because one of its closes hangs.
-	slowToCloseUntil alarm.Instant
+	// slowEvictions counts the connections that were evicted for it and are slow to close, so that it has looked elsewhere.
+	slowEvictions int
+
+	stall     stall
+	wantsLoan bool // it counts in openResults.wanting
 
 	counters        counters
 	alarm           alarm.Alarm // has it reviewed
@@ -70,7 +74,7 @@ func (m *manager) newTenant(id identity, hash uint64, g *group) *tenant {
 		db.tenants++
 		dbAccount, t.lrus[sharedDBLevel] = db.account, &db.idle
 	}
-	t.account.Record = t
+	t.account.Record, t.account.Listens = t, id.listens()
 	m.policy.OpenTenant(&t.account, hash, groupAccount, dbAccount)
 	t.followStoppages()
 	m.byDatabase.add(t)
@@ -88,6 +92,9 @@ func tenantOf(account *fair.Account) *tenant {
 
 // pending returns how many callers wait.
 func (t *tenant) pending() int { return t.queue.Len() }
+
+// expected returns for how many of its callers a connection is on its way.
+func (t *tenant) expected() int { return t.manager.policy.Expected(&t.account) }
 
 // markChanged has t reviewed before the manager's next decision.
 func (t *tenant) markChanged() { t.manager.changedTenants.Add(&t.changedLink) }
@@ -115,7 +122,6 @@ func (t *tenant) lendIdle() {
 func (t *tenant) review() {
 	m := t.manager
 	t.expireFailures()
-	t.expireSlowClose()
 	t.refuseOverdue()
 	t.trimToMax()
 
@@ -134,11 +140,12 @@ func (t *tenant) review() {
 		}
 	}
 	m.fullServer.review(t)
+	m.results.review(t)
 	switch {
 	case t.account.Held()+t.pending()+t.minimum > 0:
-		t.backoffLink.Remove()
+		m.failureRecords.remove(t)
 	case t.failures.last.err != nil:
-		t.keepForBackoff()
+		m.failureRecords.add(t)
 	default:
 		t.forget()
 	}
@@ -150,7 +157,7 @@ func (t *tenant) tellPolicy() {
 	if w := t.queue.Front(); w != nil {
 		demand.FirstCall = w.since
 	}
-	if w := t.firstUnserved(t.account.Coming()); w != nil {
+	if w := t.firstUnserved(t.expected()); w != nil {
 		demand.FirstUnserved = w.since
 	}
 	if t.paused || t.suspended {
@@ -164,7 +171,7 @@ func (t *tenant) tellPolicy() {
 // forget drops t's record, and its group's and its shared database's if it was their last.
 func (t *tenant) forget() {
 	m := t.manager
-	t.backoffLink.Remove()
+	m.failureRecords.remove(t)
 	t.allLink.Remove()
 	m.clock.Clear(&t.alarm)
 	t.removeFromIndex()
@@ -185,6 +192,8 @@ type address[K comparable] struct {
 	placement    lend.Placement
 	migration    bool // the call comes from WithDB
 	passesPauses bool
+	stack        *frames.Stack
+	waitOnly     bool // the call's context bounds only the wait
 	// resumes is how many pauses had ended before the address was worked out. After one more,
 	// the tenant may have moved. It is ignored unless checksResumes is set.
 	resumes       uint64

@@ -14,8 +14,9 @@ import (
 const (
 	// A tenant that has evicted a connection waits a dial time for it to close, and at least this long.
 	shortestCloseWait = 10 * time.Millisecond
-	// After a close that takes longer, its tenant's other connections are not evicted for this long.
-	slowClosePause = time.Second
+	// While that close goes on, it waits this long for the next. All closes may be slow, and
+	// one caller would then empty the pool.
+	longestCloseWait = 5 * time.Second
 	// A health check that the reserve has no room for is put off by this much.
 	healthCheckDelay = time.Second
 
@@ -134,6 +135,7 @@ func (s *slot) checkLoanDeadlines() {
 	if s.tenant.listens() {
 		return
 	}
+	s.watchOldResult()
 	switch warnAt := s.since + m.cfg.LeakWarning; {
 	case s.leakWarned:
 	case warnAt <= m.now():
@@ -153,18 +155,38 @@ func (s *slot) checkLoanDeadlines() {
 	}
 }
 
-// checkCloseDeadline lets a tenant that waits for the place of s look for another, if the close hangs.
+// checkCloseDeadline lets a tenant that waits for the place of s look for another, if the close is slow.
 func (s *slot) checkCloseDeadline() {
-	m := s.tenant.manager
-	switch deadline := s.since + max(shortestCloseWait, m.policy.DialTime()); {
-	case s.successor == nil:
-	case deadline <= m.now():
-		m.policy.Revoke(&s.successor.booking)
-		s.successor.tenant.markChanged()
-		s.successor, s.closeHangs = nil, true
-		s.tenant.setSlowToClose(m.now() + slowClosePause)
-	default:
+	if s.successor == nil {
+		return
+	}
+	m, taker := s.tenant.manager, s.successor.tenant
+	wait := max(shortestCloseWait, m.policy.DialTime())
+	if taker.slowEvictions > 0 {
+		wait = longestCloseWait
+	}
+	if deadline := s.since + wait; deadline > m.now() {
 		s.checkBy(deadline)
+		return
+	}
+	m.policy.Revoke(&s.successor.booking)
+	taker.slowEvictions++
+	taker.markChanged()
+	s.successor, s.evictedFor = nil, taker
+	s.tenant.offerLast() // its other connections are likely to be slow too
+}
+
+// endSlowEviction follows the close of a connection that was evicted for t. If t waits for another close
+// by now, it takes the slot that has come free instead.
+func (t *tenant) endSlowEviction() {
+	t.slowEvictions--
+	if t.account.In(fair.Promised) == 0 {
+		return
+	}
+	for s := range t.manager.slots.All { // a search, but only one for each slow close
+		if s.successor != nil && s.successor.tenant == t {
+			s.checkCloseDeadline()
+		}
 	}
 }
 
@@ -182,7 +204,7 @@ func (s *slot) closeIfUnfit(end ending) bool {
 		s.closeBroken(nil)
 	case end.verdict == lend.Unfit:
 		if end.hookFailed {
-			s.emit(eventHookFailed, 0, end.cause)
+			s.warn(eventHookFailed, end.cause)
 		}
 		s.close(closedDiscarded, end.cause)
 	case unwanted:
@@ -267,10 +289,13 @@ func (s *slot) checked(r checkedRequest) {
 	}
 	m := s.tenant.manager
 	s.soundAt = m.now()
+	if r.err == nil && s.check != pingWhileIdle { // a loan and its check have both gone well
+		s.deaths = s.tenant.deaths
+	}
 	switch _, unwanted := s.unwanted(); {
 	case r.err != nil && s.check == cleaning:
 		if r.hookFailed {
-			s.emit(eventHookFailed, 0, r.err)
+			s.warn(eventHookFailed, r.err)
 		}
 		s.close(closedDiscarded, r.err)
 	case r.err != nil:

@@ -33,6 +33,9 @@ type sample struct {
 	at   time.Time
 	peak int
 	mean float64
+	// The same, of the tenant that has the most.
+	largestPeak int
+	largestMean float64
 }
 
 // A tenant is what needs a connection of its own. Tenants that share a database are one.
@@ -55,23 +58,30 @@ func (d *demand) update(p *connectionpool.ConnectionPool, spare int, now time.Ti
 		}
 	}
 	peak, mean := active, 0.0
+	largestPeak, largestMean := 0, 0.0
 	for _, l := range d.samples {
 		peak, mean = max(peak, l.peak), mean+l.mean/float64(len(d.samples))
+		largestPeak, largestMean = max(largestPeak, l.largestPeak), largestMean+l.largestMean/float64(len(d.samples))
 	}
-	usual := min(peak, max(active, int(math.Ceil(mean+math.Sqrt(mean))))) // random arrivals vary by the root of their mean
+	usual := min(peak, max(active, withShortWaits(mean)))
 	if peak > 0 {
-		peak, usual = peak+d.reserve, usual+d.reserve
+		// By default one tenant gets only a part of the cap, so the cap must be higher than what that tenant uses.
+		capFor := inside.Of(p).CapFor
+		peak, usual = max(peak+d.reserve, capFor(largestPeak)), max(usual+d.reserve, capFor(min(largestPeak, withShortWaits(largestMean))))
 	}
 	d.peakNeed, d.meanNeed = cover(d.peakNeed, peak, 1+peak/4), cover(d.meanNeed, usual, 1)
 	return min(max(d.meanNeed, min(max(d.peakNeed, inside.Of(p).CapWanted()), spare), stats.MinConnections, d.withListeners()), d.maxCap)
 }
 
-// withListeners returns the cap that leaves one connection beside the listeners', or 0 if there are none.
+// withShortWaits returns how many connections serve a mean load. Random arrivals vary by the root of their mean.
+func withShortWaits(mean float64) int { return int(math.Ceil(mean + math.Sqrt(mean))) }
+
+// withListeners returns the cap that leaves the reserve, or one connection, beside the listeners', or 0 if there are none.
 func (d *demand) withListeners() int {
 	if d.listeners == 0 {
 		return 0
 	}
-	return min(d.listeners+1, d.maxCap)
+	return min(d.listeners+max(d.reserve, 1), d.maxCap)
 }
 
 // cover returns the next value of a level that must be at least used. The level rises at once, with
@@ -89,7 +99,7 @@ func (d *demand) takeSample(stats connectionpool.Stats, tenants []inside.Tenant,
 	}
 	elapsed := max(now.Sub(d.at), shortestRound)
 	evicted := int(stats.Closed.Evicted - d.evicted) // each eviction shows a tenant that could have used one more connection
-	l := sample{now, evicted, float64(evicted)}
+	l := sample{at: now, peak: evicted, mean: float64(evicted)}
 	d.listeners = 0
 	for _, t := range tenants {
 		if t.Listens && !t.Paused {
@@ -103,10 +113,12 @@ func (d *demand) takeSample(stats connectionpool.Stats, tenants []inside.Tenant,
 		if queue > 0 { // in a burst between two looks
 			peak = max(peak, s.Open+int(math.Ceil(queue)))
 		}
-		if s.MaxConnections < stats.MaxConnections { // a limit of its own, which a higher cap would not lift
-			peak = min(peak, s.MaxConnections)
-		}
-		l.peak, l.mean = l.peak+peak, l.mean+min(float64(peak), float64(s.InUse)+max(float64(s.Pending), queue))
+		peak = min(peak, s.MaxConnections) // a limit that the user has set, which a higher cap would not lift
+		mean := min(float64(peak), float64(s.InUse)+max(float64(s.Pending), queue))
+		l.peak, l.mean = l.peak+peak, l.mean+mean
+		// The default limit is for each tenant, even if it shares a database.
+		largest := min(peak, s.largest+peak-s.InUse-s.Pending)
+		l.largestPeak, l.largestMean = max(l.largestPeak, largest), max(l.largestMean, min(mean, float64(largest)))
 		if peak > 0 || s.Acquires != u.acquires {
 			u.calledAt = now
 		}
@@ -118,19 +130,27 @@ func (d *demand) takeSample(stats connectionpool.Stats, tenants []inside.Tenant,
 	d.samples = slices.DeleteFunc(append(d.samples, l), func(l sample) bool { return now.Sub(l.at) > demandMemory })
 }
 
+// A load is how a tenant stands.
+type load struct {
+	connectionpool.Stats
+	largest int // the most callers, served or waiting, of one of the entries that it sums up
+}
+
 // merge adds up the entries that differ only in their password, or share a database.
-func merge(all []inside.Tenant) map[tenant]connectionpool.Stats {
-	merged := make(map[tenant]connectionpool.Stats, len(all))
+func merge(all []inside.Tenant) map[tenant]load {
+	merged := make(map[tenant]load, len(all))
 	for _, d := range all {
 		if d.Paused {
 			d.Pending, d.QueueTime = 0, 0 // more connections would not help
 		}
 		name := tenant{d.User, cmp.Or(d.SharedDatabase, d.Database), d.Group, d.Target}
 		s := merged[name]
-		merged[name] = connectionpool.Stats{
-			MaxConnections: s.MaxConnections + d.Limit, Open: s.Open + d.Open(), InUse: s.InUse + d.InUse,
+		s.largest = max(s.largest, d.InUse+d.Pending)
+		s.Stats = connectionpool.Stats{
+			MaxConnections: s.MaxConnections + min(d.Limit, largestBudget), Open: s.Open + d.Open(), InUse: s.InUse + d.InUse,
 			Pending: s.Pending + d.Pending, Acquires: s.Acquires + d.Acquires, QueueTime: s.QueueTime + d.QueueTime,
 		}
+		merged[name] = s
 	}
 	return merged
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
@@ -132,8 +133,8 @@ func TestAMemberClaimsASlotForAListener(t *testing.T) {
 		w.join(20).load(30, quick)
 		time.Sleep(settle)
 		r := w.join(20)
-		listener := &sqlbridge.DirectLoan{Listens: true}
-		require.NoError(t, inside.Of(r.ConnectionPool).Start(t.Context(), "", "", "db", listener))
+		listener := &sqlbridge.DirectLoan{}
+		require.NoError(t, inside.Of(r.ConnectionPool).Start(t.Context(), inside.Request{Database: "db", Stack: frames.Capture(1), Listens: true}, listener))
 		defer listener.End(nil)
 		assert.True(t, r.serves("db"))
 	})
@@ -143,12 +144,23 @@ func TestListenersThatFillAShareLeaveOneConnection(t *testing.T) {
 	simulate(t, 12, func(t *testing.T, w *world) {
 		r := w.join(20)
 		for range 4 {
-			listener := &sqlbridge.DirectLoan{Listens: true}
-			require.NoError(t, inside.Of(r.ConnectionPool).Start(t.Context(), "", "", "db", listener))
+			listener := &sqlbridge.DirectLoan{}
+			require.NoError(t, inside.Of(r.ConnectionPool).Start(t.Context(), inside.Request{Database: "db", Stack: frames.Capture(1), Listens: true}, listener))
 			defer listener.End(nil)
 		}
 		w.join(20).load(30, quick)
 		time.Sleep(settle)
 		assert.Equal(t, 5, r.MaxConnections())
+	})
+}
+
+func TestAMemberClaimsEnoughThatTheDefaultLimitHoldsNobodyBack(t *testing.T) {
+	simulate(t, 100, func(t *testing.T, w *world) {
+		r := w.join(60)
+		r.hold("other", 1)
+		r.hold("large", 30)
+		time.Sleep(settle)
+		assert.GreaterOrEqual(t, r.MaxConnections(), 45)
+		r.servesPromptly("large")
 	})
 }

@@ -17,7 +17,6 @@ import (
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/integration/internal/shop"
 	"github.com/connectionpool/connectionpool/integration/internal/shop/prepared"
-	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/postgres"
 )
@@ -89,7 +88,6 @@ func TestOneHandleForAThousandTenants(t *testing.T) {
 				dialer, err := postgres.NewDialer(pg.Get(t).ConnString(), option)
 				require.NoError(t, err)
 				m := mall{t, dialertest.OpenWith(t, b.details, cp.Config{MaxConnections: 8, AcquireTimeout: -1}, dialer)}
-				inside.Of(m.ConnectionPool).RecordCallSites()
 				test(t, m)
 			})
 		}

@@ -276,3 +276,18 @@ func TestDetailsAndUnknownTenant(t *testing.T) {
 	require.ErrorIs(t, err, cp.ErrUnknownTenant)
 	assert.Equal(t, 1049, number(err))
 }
+
+func TestReadAheadIsInvisible(t *testing.T) {
+	for _, params := range []string{"?parseTime=true", "?multiStatements=true"} {
+		server, p := open(t, params, 1)
+		p.Do("CREATE TABLE t (n INT PRIMARY KEY, big BIGINT UNSIGNED, price DECIMAL(6, 2), ratio FLOAT, name TEXT, data BLOB, at DATETIME)",
+			`INSERT INTO t VALUES (1, 18446744073709551615, 19.99, 0.5, 'one', x'0102', '2020-01-02 03:04:05'), (2, NULL, NULL, NULL, '', '', NULL),
+				(3, 3, 3, 3, 'three', x'03', NULL), (4, 4, 4, 4, 'four', x'04', NULL)`,
+			"CREATE PROCEDURE several() BEGIN SELECT n FROM t; SELECT name, data FROM t; END",
+			"CREATE PROCEDURE failing() BEGIN SELECT n, name FROM t; SIGNAL SQLSTATE '45000'; END")
+		dialer, err := mysql.NewDialer(server.DSN() + params)
+		require.NoError(t, err)
+		dialertest.ReadAheadIsInvisible(t, p.Details, dialer, "SELECT * FROM t", "SELECT * FROM t WHERE n < 0", "CALL several()", "CALL failing()",
+			"SELECT n, (SELECT 1 FROM t other WHERE other.n < t.n) FROM t ORDER BY n")
+	}
+}

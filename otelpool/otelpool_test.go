@@ -33,7 +33,7 @@ func slowPool(t *testing.T) *cp.ConnectionPool {
 	server.On(fake.Op{Name: "dial"}, fake.Take(2*time.Second))
 	server.On(fake.Op{Name: "dial", Key: "down"}, fake.Fail(errors.New("refused hunter2")))
 	server.On(fake.Op{Name: "exec"}, fake.Take(time.Second))
-	pool, err := cp.New(fakedialer.New(server, fakedialer.Minimal), cp.Config{MaxConnections: 3, CheckAfterIdle: -1})
+	pool, err := cp.New(fakedialer.New(server, fakedialer.Minimal), cp.Config{MaxConnections: 3, MaxConcurrentDials: 1, CheckAfterIdle: -1})
 	require.NoError(t, err)
 	t.Cleanup(func() { assert.NoError(t, pool.Close()) })
 	return pool

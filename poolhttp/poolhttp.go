@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
 //go:embed page.html
@@ -24,12 +23,7 @@ var page = template.Must(template.New("page").Parse(pageSource))
 //
 // The page names tenants and lines of code, so serve it only to operators, as you
 // would net/http/pprof. It shows no password and nothing of a statement.
-//
-// From now on p records where each call comes from, which costs a stack capture.
 func Handler(p *connectionpool.ConnectionPool) http.Handler {
-	if p != nil {
-		inside.Of(p).RecordCallSites()
-	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		header, query := w.Header(), r.URL.Query()
 		header.Set("Cache-Control", "no-store")

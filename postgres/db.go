@@ -8,7 +8,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/inside"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
@@ -63,13 +65,15 @@ var errNilFunc = errors.New("postgres: the function is nil")
 
 // borrowAndSend borrows a connection and calls f, which sends query. If that fails, the
 // loan is over. It tries again if the connection was dead before anything was sent.
-func (db *DB) borrowAndSend(ctx context.Context, query string, f func(*dbLoan) error) (l *dbLoan, err error) {
+func (db *DB) borrowAndSend(ctx context.Context, stack *frames.Stack, query string, f func(*dbLoan) error) (l *dbLoan, err error) {
 	if sqltext.Begins(query) {
 		return nil, sqlbridge.ErrLeavesTxOpen
 	}
 	const attempts = 3
-	for range attempts {
-		if l, err = db.borrow(ctx); err != nil {
+	for attempt := range attempts {
+		if l, err = db.borrow(ctx, inside.Request{Stack: stack}); err != nil && attempt > 0 {
+			return nil, lend.MaybeSent(err)
+		} else if err != nil {
 			return nil, err
 		}
 		if err = l.send(ctx, query, func() error { return f(l) }); err == nil {
@@ -85,7 +89,7 @@ func (db *DB) borrowAndSend(ctx context.Context, query string, f func(*dbLoan) e
 
 // Exec runs a statement that returns no rows.
 func (db *DB) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
-	l, err := db.borrowAndSend(ctx, sql, func(l *dbLoan) (err error) {
+	l, err := db.borrowAndSend(ctx, frames.Capture(1), sql, func(l *dbLoan) (err error) {
 		if tag, err = l.session.Pgx().Exec(ctx, sql, l.session.Args(arguments)...); err == nil {
 			err = l.checkNoTxOpen()
 		}
@@ -99,20 +103,21 @@ func (db *DB) Exec(ctx context.Context, sql string, arguments ...any) (tag pgcon
 
 // Query runs a statement that returns rows. They keep the connection until they
 // are closed or read to the end, or ctx ends. They are never nil, and their Err
-// repeats the error.
+// repeats the error. If another caller waits meanwhile, they may be read into memory,
+// and their Conn is then nil: see connectionpool.Config.ReadAhead.
 func (db *DB) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	r := db.query(ctx, sql, args)
+	r := db.query(ctx, frames.Capture(1), sql, args)
 	return r, r.err
 }
 
 // QueryRow runs a statement that returns at most one row. The row keeps the
 // connection until its Scan is called, which also reports any error.
 func (db *DB) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return (*row)(db.query(ctx, sql, args))
+	return (*heldRow)(db.query(ctx, frames.Capture(1), sql, args))
 }
 
-func (db *DB) query(ctx context.Context, sql string, args []any) *rows {
-	l, err := db.borrowAndSend(ctx, sql, func(l *dbLoan) error {
+func (db *DB) query(ctx context.Context, stack *frames.Stack, sql string, args []any) *heldRows {
+	l, err := db.borrowAndSend(ctx, stack, sql, func(l *dbLoan) error {
 		l.rows = rows{loan: l, ctx: ctx, endsLoan: true}
 		err := l.rows.open(l.session.Pgx().Query(ctx, sql, l.session.Args(args)...))
 		if err != nil {
@@ -121,15 +126,15 @@ func (db *DB) query(ctx context.Context, sql string, args []any) *rows {
 		return err
 	})
 	if err != nil {
-		return failedRows(err)
+		return &heldRows{rows: failedRows(err)}
 	}
-	return &l.rows
+	return l.rows.forReader()
 }
 
 // SendBatch sends b. The results keep the connection until they are closed, or,
 // if b begins a transaction, until that has ended. If b has callbacks and ctx ends first, the session is lost.
 func (db *DB) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	l, err := db.borrow(ctx)
+	l, err := db.borrow(ctx, inside.Request{Stack: frames.Capture(1)})
 	if err != nil {
 		return pgx.FailedBatchResults(b, err)
 	}
@@ -138,7 +143,7 @@ func (db *DB) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 
 // CopyFrom inserts rows with COPY, and returns their number. If ctx ends first, the session is lost.
 func (db *DB) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
-	l, err := db.borrow(ctx)
+	l, err := db.borrow(ctx, inside.Request{Stack: frames.Capture(1)})
 	if err != nil {
 		return 0, err
 	}
@@ -153,7 +158,7 @@ func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) { return db.BeginTx(ctx
 // or rolled back, or ctx's deadline passes.
 func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, error) {
 	var raw pgx.Tx
-	l, err := db.borrowAndSend(ctx, "", func(l *dbLoan) (err error) {
+	l, err := db.borrowAndSend(ctx, frames.Capture(1), "", func(l *dbLoan) (err error) {
 		if err = ctx.Err(); err == nil { // or pgx would close the connection
 			raw, err = l.session.Pgx().BeginTx(ctx, txOptions)
 		}
@@ -167,7 +172,7 @@ func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, err
 
 // Ping checks that the tenant can reach its database, dialing if need be.
 func (db *DB) Ping(ctx context.Context) error {
-	l, err := db.borrowAndSend(ctx, "", func(l *dbLoan) error { return l.session.Pgx().Ping(ctx) })
+	l, err := db.borrowAndSend(ctx, frames.Capture(1), "", func(l *dbLoan) error { return l.session.Pgx().Ping(ctx) })
 	if err == nil {
 		l.end()
 	}
@@ -185,7 +190,7 @@ func (db *DB) WithConn(ctx context.Context, fn func(*pgx.Conn) error) error {
 	if fn == nil {
 		return errNilFunc
 	}
-	l, err := db.borrow(ctx)
+	l, err := db.borrow(ctx, inside.Request{Stack: frames.Capture(1), WaitOnly: true})
 	if err != nil {
 		return err
 	}
@@ -201,5 +206,5 @@ func (db *DB) WithConn(ctx context.Context, fn func(*pgx.Conn) error) error {
 		}
 	}
 	l.direct.End(err)
-	return err
+	return lend.MaybeSent(err)
 }

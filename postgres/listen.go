@@ -12,6 +12,8 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/backoff"
+	"github.com/connectionpool/connectionpool/internal/frames"
+	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/pgconfig"
 )
 
@@ -87,9 +89,8 @@ func listenStatement(channels []string) (string, error) {
 
 // listenOnce listens on one connection until that fails.
 func (db *DB) listenOnce(ctx context.Context, statement string, notified func(*pgconn.Notification), listening func()) error {
-	l := new(dbLoan)
-	l.direct.Listens = true
-	if _, err := db.start(ctx, l); err != nil {
+	l, err := db.borrow(ctx, inside.Request{Stack: frames.Capture(frames.Deepest), WaitOnly: true, Listens: true})
+	if err != nil {
 		return err
 	}
 	defer l.direct.Abort(pgconn.ErrConnClosed)

@@ -13,6 +13,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/inside"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/pgsession"
 	"github.com/connectionpool/connectionpool/internal/pgwire"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
@@ -40,23 +42,35 @@ type dbLoan struct {
 	rows     rows        // of DB.Query, which saves an allocation
 }
 
-// slabs hold unused loans, which are allocated many at a time.
-var slabs = sync.Pool{New: func() any { return new([]dbLoan) }}
-
-func newLoan() *dbLoan {
-	slab := slabs.Get().(*[]dbLoan)
-	defer slabs.Put(slab)
-	if len(*slab) == 0 {
-		*slab = make([]dbLoan, 96)
-	}
-	l := &(*slab)[0]
-	*slab = (*slab)[1:]
-	return l
+// slabs allocate values many at a time, as pgxpool does.
+type slabs[T any] struct {
+	size   int
+	unused sync.Pool // of *[]T
 }
 
-func (db *DB) borrow(ctx context.Context) (*dbLoan, error) { return db.start(ctx, newLoan()) }
+func (s *slabs[T]) new() *T {
+	slab, _ := s.unused.Get().(*[]T)
+	if slab == nil {
+		slab = new([]T)
+	}
+	defer s.unused.Put(slab)
+	if len(*slab) == 0 {
+		*slab = make([]T, s.size)
+	}
+	value := &(*slab)[0]
+	*slab = (*slab)[1:]
+	return value
+}
 
-func (db *DB) start(ctx context.Context, l *dbLoan) (*dbLoan, error) {
+var loanSlabs = slabs[dbLoan]{size: 48}
+
+// borrow starts a loan. r lacks only its tenant.
+func (db *DB) borrow(ctx context.Context, r inside.Request) (*dbLoan, error) {
+	l, err := db.start(ctx, r)
+	return l, lend.NotSent(err)
+}
+
+func (db *DB) start(ctx context.Context, r inside.Request) (*dbLoan, error) {
 	if db.pool == nil {
 		return nil, errNilPool
 	}
@@ -67,8 +81,10 @@ func (db *DB) start(ctx context.Context, l *dbLoan) (*dbLoan, error) {
 			return nil, fmt.Errorf("postgres: finding the call's tenant: %w", err)
 		}
 	}
+	l := loanSlabs.new()
 	l.db, l.details, l.target = db, d, connectionpool.Target(ctx)
-	if err := db.pool.Start(ctx, d.Auth.User, d.Auth.Password, d.Database, &l.direct); err != nil {
+	r.User, r.Password, r.Database = d.Auth.User, d.Auth.Password, d.Database
+	if err := db.pool.Start(ctx, r, &l.direct); err != nil {
 		return nil, err
 	}
 	l.session, _ = l.direct.Keeper().(*pgsession.Session)

@@ -60,6 +60,10 @@ var plain = []series{
 		func(s stats) float64 { return float64(s.Starved) },
 	},
 	{
+		"connectionpool_read_ahead_total", "Results that were read into memory to free their connection.",
+		func(s stats) float64 { return float64(s.ReadAhead) },
+	},
+	{
 		"connectionpool_dropped_events_total", "Log records and events that their handler was too slow for.",
 		func(s stats) float64 { return float64(s.DroppedEvents) },
 	},

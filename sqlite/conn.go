@@ -53,7 +53,20 @@ func (c *conn) runWhenFree(ctx context.Context, statement string) error {
 	}
 }
 
-func (c *conn) Traits() sqlbridge.Traits { return sqlbridge.Traits{Keeper: c, Interrupt: c.interrupt} }
+// onlyReads reports whether the connection has written nothing that is still to be committed.
+func (c *conn) onlyReads() bool {
+	if c.handle == 0 {
+		return false
+	}
+	tls := libc.NewTLS()
+	defer tls.Close()
+	const everySchema = 0
+	return sqlite3.Xsqlite3_txn_state(tls, c.handle, everySchema) != sqlite3.SQLITE_TXN_WRITE
+}
+
+func (c *conn) Traits() sqlbridge.Traits {
+	return sqlbridge.Traits{Keeper: c, Interrupt: c.interrupt, OnlyReads: c.onlyReads}
+}
 
 func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }
 func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSession(ctx, c) }

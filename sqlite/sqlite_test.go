@@ -171,3 +171,32 @@ func TestMustExist(t *testing.T) {
 	assert.Equal(t, "kept wal 16384", p.Text("SELECT text || ' ' || journal_mode || ' ' || page_size FROM t, pragma_journal_mode, pragma_page_size"))
 	require.Error(t, dialer.Create(t.Context(), "../out"))
 }
+
+func TestReadAheadIsInvisible(t *testing.T) {
+	dialer, err := sqlite.NewDialer(t.TempDir())
+	require.NoError(t, err)
+	d := cp.Details{Database: "acme"}
+	dialertest.Open(t, d, 1, dialer).Do("CREATE TABLE t (n INTEGER, anything, at DATETIME)",
+		"INSERT INTO t VALUES (1, 'text', '2020-01-02 03:04:05'), (2, x'0102', NULL), (3, 1.5, NULL), (4, NULL, NULL), (5, x'', NULL), (6, 7, NULL)")
+	dialertest.ReadAheadIsInvisible(t, d, dialer,
+		"SELECT * FROM t", "SELECT * FROM t WHERE n < 0", "UPDATE t SET n = n RETURNING n, anything",
+		"SELECT n, abs(CASE n WHEN 4 THEN -9223372036854775807 - 1 ELSE n END) FROM t")
+}
+
+func TestARowThatIsNotWantedDoesNotHoldUpClose(t *testing.T) {
+	p := open(t, t.TempDir(), 1)
+	row := p.QueryRow(t.Context(), p.Auth, p.Database, "WITH RECURSIVE c(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c) SELECT n FROM c WHERE n = 1")
+	require.Error(t, p.Try(dialertest.Within(t, 50*time.Millisecond), "SELECT 1"), "its second row never comes")
+	var n int
+	require.NoError(t, row.Scan(&n))
+	assert.Equal(t, 1, n)
+	p.Do("SELECT 1")
+}
+
+func TestACommitThatFailsBehindRowsThatWereReadAheadIsReported(t *testing.T) {
+	p := open(t, t.TempDir(), 1, sqlite.WithParams("_foreign_keys=1"))
+	p.Do("CREATE TABLE t (n INTEGER PRIMARY KEY, parent REFERENCES t DEFERRABLE INITIALLY DEFERRED)")
+	row := p.QueryRow(t.Context(), p.Auth, p.Database, "INSERT INTO t VALUES (1, 2) RETURNING n")
+	p.Do("SELECT 1")
+	require.ErrorContains(t, row.Scan(new(int)), "FOREIGN KEY")
+}

@@ -100,7 +100,7 @@ func runLayout(ctx context.Context, out io.Writer, o options, layout string) (er
 		return err
 	}
 	defer func() { err = errors.Join(err, site.tearDown()) }()
-	pool, err := connectionpool.New(site.dialer, connectionpool.Config{MaxConnections: o.limit, Reserve: o.limit / 8})
+	pool, err := connectionpool.New(site.dialer, connectionpool.Config{MaxConnections: o.limit})
 	if err != nil {
 		return err
 	}

@@ -9,10 +9,8 @@ import (
 	"time"
 )
 
-const (
-	buffer    = 4096        // events that a sink may fall behind by
-	flushTime = time.Second // for a sink to catch up in, once it is stopped
-)
+// flushTime is how long a sink has to catch up, once it is stopped.
+const flushTime = time.Second
 
 // A Sink has one sender, which starts and stops it.
 type Sink[E any] struct {
@@ -22,8 +20,8 @@ type Sink[E any] struct {
 	done    chan struct{}
 }
 
-// NewSink returns a sink that has not been started.
-func NewSink[E any](handle func(E)) *Sink[E] {
+// NewSink returns a sink that has not been started. It may fall behind by buffer events.
+func NewSink[E any](buffer int, handle func(E)) *Sink[E] {
 	return &Sink[E]{handle: handle, events: make(chan E, buffer), done: make(chan struct{})}
 }
 

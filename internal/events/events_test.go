@@ -14,7 +14,7 @@ import (
 
 func TestEventsArriveInOrderPastAPanic(t *testing.T) {
 	var got []int
-	sink := events.NewSink(func(n int) { got = append(got, 6/n) })
+	sink := events.NewSink(4096, func(n int) { got = append(got, 6/n) })
 	sink.Start()
 	for _, n := range []int{1, 0, 2} {
 		assert.True(t, sink.Send(n))
@@ -26,7 +26,7 @@ func TestEventsArriveInOrderPastAPanic(t *testing.T) {
 
 func TestASlowHandlerLosesEventsAndHoldsNobodyUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		sink := events.NewSink(func(int) { time.Sleep(700 * time.Millisecond) })
+		sink := events.NewSink(4096, func(int) { time.Sleep(700 * time.Millisecond) })
 		taken := 0
 		for sink.Send(taken) {
 			taken++

@@ -17,7 +17,7 @@ type books struct {
 }
 
 func newBooks(limit, reserve int) *books {
-	b := &books{Policy: New(Limits{Cap: limit, Reserve: reserve, PerTenant: Unlimited, Dials: Unlimited})}
+	b := &books{Policy: New(Limits{Cap: limit, Reserve: reserve, PerTenant: Unlimited, Dials: Unlimited, DialTimeout: 10 * time.Second})}
 	b.Advance(time.Hour)
 	b.dials.add(dial)
 	return b
@@ -52,7 +52,7 @@ func (b *books) lent(a *Account, n int) (s *Slot) {
 }
 
 func (b *books) giveBack(s *Slot) *Slot {
-	b.Returned(s, b.now-s.busySince, true)
+	b.Returned(s, b.now-s.usedAt, true)
 	b.Enter(s, Idle)
 	return s
 }

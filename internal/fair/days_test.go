@@ -180,7 +180,8 @@ func TestDaysThatWentWrong(t *testing.T) {
 			cfg: reserve, healthy: []load{{Tenants: 14, Rate: 50, Statement: 10 * ms, SecondCall: true, Deadline: 5 * second}},
 		},
 		"a reserve and a neighbour that hangs": {
-			cfg: reserve, healthy: []load{{Rate: 300, Statement: 10 * ms, Varied: true, Deadline: second}},
+			cfg:     cp.Config{MaxConnections: 20, MaxPerDetails: 10, Reserve: 3},
+			healthy: []load{{Rate: 300, Statement: 10 * ms, Varied: true, Deadline: second}},
 			trouble: []load{{Name: "hung", Callers: 40, Statement: sim.Hang}},
 		},
 		"uneven dials to a distant server": {

@@ -112,11 +112,9 @@ func TestEvensOut(t *testing.T) {
 
 func TestClaimAt(t *testing.T) {
 	b := newBooks(16, 0)
-	s, poor, hung := b.idle(b.tenant()), b.tenant(), b.tenant()
+	s, poor := b.idle(b.tenant()), b.tenant()
 	b.healthy(s.account, 9)
-	b.lent(hung, 2)
 	assert.Zero(t, b.claimAt(byDial(poor), s))
-	assert.Equal(t, Never, b.claimAt(byDial(hung), s), "its loans do not come back")
 
 	ofThree := b.idle(b.tenant())
 	b.healthy(ofThree.account, 2)
@@ -253,23 +251,55 @@ func TestJustUsedUntil(t *testing.T) {
 	assert.Equal(t, b.now+lately, b.justUsedUntil(move{taker: taker, cost: time.Second}, s))
 }
 
-func TestHalfOnLoan(t *testing.T) {
+func TestTenantLimit(t *testing.T) {
 	b := newBooks(20, 0)
 	a := b.tenant()
-	s := b.lent(a, 10)
-	assert.Zero(t, b.holdInLine(a, nil), "nobody else uses the pool")
-	other := b.idle(b.tenant())
-	assert.Equal(t, hold{HalfOnLoan, b.now + lately}, b.holdInLine(a, nil))
-	b.Enter(b.giveBack(s), InUse)
-	assert.Zero(t, b.holdInLine(a, nil), "one has come back")
+	s := b.lent(a, 16)
+	assert.Zero(t, b.holdOutOfLine(a), "it is the only tenant")
+	b.ApplyDefaultLimit()
+	assert.Equal(t, AtTenantLimit, b.holdOutOfLine(a).reason)
+	b.giveBack(s)
+	b.giveBack(b.slots[0])
+	assert.Equal(t, AtTenantLimit, b.holdOnOwn(a).reason, "14 are busy")
+	b.giveBack(b.slots[1])
+	assert.Zero(t, b.holdOnOwn(a))
 
+	for limit, want := range map[int]int{4: Unlimited, 5: 4, 6: 4, 8: 6, 20: 14, 30: 20} {
+		b.setCap(limit, limit)
+		assert.Equal(t, want, b.TenantLimit(), "cap %d", limit)
+	}
+	for busy := 5; busy < 100; busy++ {
+		b.setCap(b.CapFor(busy), Unlimited)
+		assert.Equal(t, busy, b.TenantLimit())
+		b.setCap(b.CapFor(busy)-1, Unlimited)
+		assert.Less(t, b.TenantLimit(), busy)
+	}
+}
+
+func TestATenantThatHasNotBeenReachedGetsFewDials(t *testing.T) {
+	b := newBooks(8, 0)
+	a, other := b.tenant(), b.tenant()
+	b.dialing(a)
+	assert.Zero(t, b.holdInLine(a, nil))
+	b.dialing(a)
+	assert.Equal(t, hold{Coming, b.now + 10*time.Second}, b.holdInLine(a, nil))
+
+	b.idle(b.tenant())
+	b.dialing(other)
+	b.dialing(b.tenant())
+	assert.Equal(t, hold{Coming, Never}, b.holdInLine(other, nil), "half of the cap is dialing")
+	assert.Zero(t, b.holdInLine(b.tenant(), nil), "only three tenants are being dialed")
+}
+
+func TestExpected(t *testing.T) {
+	b := newBooks(20, 0)
+	a := b.tenant()
+	b.dialing(a)
+	assert.Equal(t, 1, b.Expected(a))
 	b.pass(overlongAfter)
-	b.Enter(other, InUse)
-	b.giveBack(other)
-	assert.Equal(t, HalfOnLoan, b.holdInLine(a, nil).reason, "ten are over a second old")
-	b.Returned(b.slots[0], overlongAfter, false)
-	b.Enter(b.slots[0], Closing)
-	assert.Equal(t, HalfOnLoan, b.holdInLine(a, nil).reason, "a loan that was cut short frees nothing until it has closed")
+	assert.Zero(t, b.Expected(a))
+	b.dialing(a)
+	assert.Equal(t, 2, b.Expected(a), "one further dial is enough")
 }
 
 func TestHalfDialing(t *testing.T) {

@@ -80,7 +80,7 @@ func TestALinkThatSlowsIsNotTakenForAShortCPU(t *testing.T) {
 
 func TestASchemaThatBeginsToHangGetsHalf(t *testing.T) {
 	for _, cost := range []time.Duration{ms, sim.Free} {
-		play(t, cap20, func(t *testing.T, w *world) {
+		play(t, halfEach, func(t *testing.T, w *world) {
 			settled(w, load{Name: "well", Tenants: 10, Rate: 700, Statement: 10 * ms, Switch: cost})
 			settled(w, load{Name: "ill", Rate: 100, Switch: cost}).Change(func(l *load) { l.Statement = sim.Hang })
 			w.Pass(5 * second)

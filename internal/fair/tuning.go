@@ -9,8 +9,11 @@ const (
 	// under the common timeout of a second, so a caller who waits for it to pass is still served.
 	lately = 900 * time.Millisecond
 
-	// A loan or a move is overlong after overlongAfter, which few healthy ones are.
+	// A move is overlong after overlongAfter, which few healthy ones are.
 	overlongAfter = time.Second
+
+	// An overlong dial may have been lost once it has taken lostAfterDials usual ones.
+	lostAfterDials = 4
 
 	// An average follows about its last averaged samples, so it soon shows a change.
 	averaged = 4
@@ -33,6 +36,18 @@ const (
 	// with a large cap has the cores for more.
 	dialsAtOnce  = 32
 	dialsDivisor = 4
+
+	// A tenant that has not been reached gets unansweredDials at once. One shows whether it
+	// can be reached, and the other makes up for a first that is lost.
+	unansweredDials = 2
+	// It gets no second one for a first that is about to time out, since a back-off follows that.
+	aboutToTimeOut = 100 * time.Millisecond
+
+	// By default one tenant leaves 1/leftDivisor of the cap to the others. With a half, healthy tenants were
+	// held back, and with a quarter, calls failed beside a tenant that hangs.
+	leftDivisor = 3
+	// A cap of smallCap or less has no such limit, since a few nested calls of one tenant need all of it.
+	smallCap = 4
 
 	// typicalDial stands in for the cost of a move until one has been measured. It is also the
 	// longest that a tenant waits for its own dial before it starts more.

@@ -1,6 +1,9 @@
 package fair
 
-import "time"
+import (
+	"cmp"
+	"time"
+)
 
 // This file has every reason for which a caller may wait beside a free slot or an idle connection.
 
@@ -19,7 +22,6 @@ const (
 	AtDialLimit          // 1
 	Coming               // 2
 	JustUsed             // 3
-	HalfOnLoan           // 4
 	HalfDialing          // 4
 	ManyDials            // 5
 	Reasons
@@ -62,7 +64,7 @@ func (p *Policy) holdOutOfLine(a *Account) hold {
 	switch {
 	case a.demand.Barred != NoReason:
 		return hold{a.demand.Barred, Never}
-	case a.held >= p.limits.PerTenant:
+	case a.held >= p.limits.PerTenant, p.atTenantLimit(a):
 		return hold{AtTenantLimit, Never}
 	}
 	return p.holdUntil(Coming, max(p.awaitsOwnDialUntil(a), p.awaitsOwnLoansUntil(a)))
@@ -71,10 +73,10 @@ func (p *Policy) holdOutOfLine(a *Account) hold {
 // holdOnOwn returns what keeps tenant a from an idle connection of its own. Tenants that the reserve holds
 // back are served first in, first out. Otherwise one busy tenant would take all the room that frees up.
 func (p *Policy) holdOnOwn(a *Account) hold {
-	if h := p.holdUntil(HalfOnLoan, p.heldAtHalfUntil(&a.out, a, &p.tenantUses)); h.reason != NoReason {
-		return h
+	if p.atTenantLimit(a) {
+		return hold{AtTenantLimit, Never}
 	}
-	if first := p.heldBack.Front(); !p.ReserveAllows(a) || first != nil && first != a && a.hasBusySlot() {
+	if first := p.heldBack.Front(); !p.ReserveAllows(a) || first != nil && first != a && a.outsideReserve() {
 		return hold{InReserve, Never}
 	}
 	return hold{}
@@ -83,20 +85,15 @@ func (p *Policy) holdOnOwn(a *Account) hold {
 // holdInLine returns what keeps tenant a from the slot of the idle connection s, however long
 // that has rested. If s is nil, it is a free slot.
 func (p *Policy) holdInLine(a *Account, s *Slot) hold {
-	party := a.Party()
-	halfUntil := max(p.heldAtHalfUntil(&a.out, a, &p.tenantUses), p.heldAtHalfUntil(&party.out, party, &p.partyUses))
 	switch {
-	case !a.belowMax() && (s == nil || s.account.Party() != party):
+	case !a.belowMax() && (s == nil || s.account.Party() != a.Party()):
 		return hold{AtShareMax, Never}
 	case !p.ReserveAllows(a):
 		return hold{InReserve, Never}
-	case halfUntil > p.now:
-		return hold{HalfOnLoan, halfUntil}
 	case s != nil && s.SwitchesTo(a):
 		return hold{}
-	}
-	if until := p.tenantUses.recentUntil; until > p.now && !a.reached() && p.atHalf(&p.unreached) {
-		return hold{HalfDialing, until}
+	case !a.reached():
+		return cmp.Or(p.holdOnUnreached(a), p.holdOnDials())
 	}
 	return p.holdOnDials()
 }
@@ -106,10 +103,10 @@ func (p *Policy) holdOnDials() hold {
 	switch {
 	case p.freeSlots() < 0:
 		return hold{AllInUse, Never}
-	case p.pool.In(Dialing)+p.pool.In(Promised) >= p.limits.Dials:
+	case p.pool.dials() >= p.limits.Dials:
 		return hold{AtDialLimit, Never}
 	case p.dials.running >= p.MostDials():
-		return hold{ManyDials, p.notOverlong.Front().busySince + overlongAfter}
+		return hold{ManyDials, p.recentMoves.Front().movingSince + overlongAfter}
 	}
 	return hold{}
 }
@@ -122,7 +119,7 @@ func (p *Policy) MostDials() int { return max(dialsAtOnce, p.cap.slots/dialsDivi
 func (p *Policy) awaitsOwnDialUntil(a *Account) Instant {
 	since := max(a.demand.FirstCall, a.growingSince)
 	switch {
-	case a.Coming() == 0:
+	case p.Expected(a) == 0:
 		return 0
 	case a.Connected() > 0:
 		return since + min(p.moveTo(a, a.shared != nil).cost/2, typicalDial)
@@ -173,7 +170,7 @@ func (p *Policy) justUsedUntil(m move, s *Slot) Instant {
 	switch {
 	case urgent && p.mayMove() <= 1:
 		return 0
-	case s.usualRest < oftenUsedMoves*m.cost || p.hangs(m.taker) && m.taker.out.unanswered > p.Half()/2:
+	case s.usualRest < oftenUsedMoves*m.cost:
 		return m.restedAt(s)
 	case m.bySwitch:
 		return 0

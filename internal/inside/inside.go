@@ -6,6 +6,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
@@ -16,9 +17,9 @@ var Of func(pool any) Pool
 // Pool is the inside of one pool.
 type Pool interface {
 	// Start borrows a connection for d.
-	Start(ctx context.Context, user, password, database string, d *sqlbridge.DirectLoan) error
-	// RecordCallSites has every later call record where it comes from.
-	RecordCallSites()
+	Start(ctx context.Context, r Request, d *sqlbridge.DirectLoan) error
+	// CapFor returns the lowest cap under which the default of MaxPerDetails lets one tenant use so many connections.
+	CapFor(busy int) int
 	// Tenants returns a copy of every tenant's record, in no order.
 	Tenants() []Tenant
 	// Resize is SetMaxConnections, except that loans which are out when the cap is lowered do not
@@ -39,13 +40,21 @@ type Pool interface {
 	CapWanted() int
 }
 
+// A Request asks for a connection.
+type Request struct {
+	User, Password, Database string
+	Stack                    *frames.Stack
+	WaitOnly                 bool // its context bounds the wait, but not the loan
+	Listens                  bool
+}
+
 // A Tenant is how one tenant stands.
 type Tenant struct {
 	User, Database, Group, Target                    string
 	InUse, Idle, Dialing, Checking, Closing, Pending int
 	Weight, Max                                      int    // its party's; Max is 0 for none
 	SharedDatabase                                   string // whose sessions it shares with other tenants, if any
-	Limit                                            int    // the most slots that it may have
+	Limit                                            int    // the most slots that the user's own limits let it have
 	Acquires, Dials, Switches                        int64
 	QueueTime                                        time.Duration
 	LongestWait                                      time.Duration

@@ -5,6 +5,8 @@ package lend
 import (
 	"context"
 	"errors"
+
+	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
 // A Verdict is what a borrower says of the connection that it gives back.
@@ -24,6 +26,8 @@ const (
 // ticket does nothing. cause, which may be nil, says why the connection is unfit.
 type Lender interface {
 	Return(ticket uint64, v Verdict, cause error)
+	// CountReadAhead precedes the Return of a loan whose rows have been read ahead.
+	CountReadAhead()
 }
 
 // A SQLConn is a ConnectionPool's connection, which can do more for the manager than close.
@@ -37,6 +41,10 @@ type SQLConn interface {
 	Refusal() error
 	// Warning returns why a session that should be able to switch cannot, if that is worth logging.
 	Warning() error
+	// Running reports whether its borrower is in a call of the driver's, or may be. It does not wait.
+	Running() bool
+	// OpenResult returns the result that is all of the present loan, or nil.
+	OpenResult() *readahead.Result
 	// CanSwitch reports whether Switch may be called.
 	CanSwitch() bool
 	// Switch makes the connection that of another key. After an error it is

@@ -49,6 +49,7 @@ type Session struct {
 	safeRoles  map[string]bool // see checkRole
 	lastCalls  pgxcompat.LastCalls
 	fields     []pgconn.FieldDescription // see KeepFields
+	rowBuffer  []byte                    // see TakeRowBuffer
 }
 
 // A link is what the dial has found out. It never changes.
@@ -238,4 +239,20 @@ func (s *Session) KeepFields(fields []pgconn.FieldDescription) []pgconn.FieldDes
 	start := len(s.fields)
 	s.fields = append(s.fields, fields...)
 	return slices.Clip(s.fields[start:])
+}
+
+// largestRowBuffer bounds the buffer that an idle session keeps.
+const largestRowBuffer = 64 << 10
+
+// TakeRowBuffer returns a buffer for a row's bytes. PutRowBuffer saves the next result an allocation.
+func (s *Session) TakeRowBuffer() (buffer []byte) {
+	buffer, s.rowBuffer = s.rowBuffer, nil
+	return buffer
+}
+
+// PutRowBuffer takes back a buffer whose bytes nobody may use any more.
+func (s *Session) PutRowBuffer(buffer []byte) {
+	if buffer != nil && cap(buffer) <= largestRowBuffer {
+		s.rowBuffer = buffer
+	}
 }

@@ -8,14 +8,20 @@
 //     scope, the wire refuses any other write that it did not see.
 //   - A query takes a description of its columns that it did not ask for. If not, it fails
 //     where it would have outlived a migration.
+//
+// Package postgres relies on one more: Scan reads the slice that RawValues returns. If it no longer does, bytes that
+// were scanned without a copy, as into pgtype.DriverBytes, may change when their rows are read ahead.
 package pgxcompat
 
 import (
 	"context"
 	"errors"
+	"reflect"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
 )
 
 // Ended is a context with which pgx does only what needs no server.
@@ -65,4 +71,19 @@ func FindLastCalls(pg *pgconn.PgConn) LastCalls {
 // Forget must be called only while no call is under way.
 func (l LastCalls) Forget() {
 	*l.single, *l.multiple, *l.pipeline = pgconn.ResultReader{}, pgconn.MultiResultReader{}, pgconn.Pipeline{}
+}
+
+// CopyForScanning returns a map that scans columns as m does, and that can be used while m's connection serves
+// somebody else. It returns nil if there is none: pgx's own copy lacks the types that RegisterDefaultPgType
+// has named, which matter for a column of an unknown type. If pgx moves them, no such column is read ahead.
+func CopyForScanning(m *pgtype.Map, columns []pgconn.FieldDescription) *pgtype.Map {
+	defaults := reflect.ValueOf(m).Elem().FieldByName("reflectTypeToName")
+	for _, column := range columns {
+		if _, known := m.TypeForOID(column.DataTypeOID); !known && (defaults.Kind() != reflect.Map || defaults.Len() > 0) {
+			return nil
+		}
+	}
+	copied := m.Copy()
+	copied.TryWrapScanPlanFuncs = slices.Clone(m.TryWrapScanPlanFuncs)
+	return copied
 }

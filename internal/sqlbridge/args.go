@@ -5,6 +5,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"slices"
 	"unicode"
 	"unicode/utf8"
 )
@@ -60,6 +61,15 @@ func (a arguments) convert(conn driver.Conn, stmt driver.Stmt) ([]driver.NamedVa
 		}
 	}
 	return values, nil
+}
+
+// haveOutputs reports whether the driver may write to one of the arguments, or talk to the caller through it, while
+// the rows are read. That is what sql.Out is for, and what an argument that the driver has removed may be for.
+func (a arguments) haveOutputs(converted []driver.NamedValue) bool {
+	return len(converted) < len(a.plain)+len(a.named) || slices.ContainsFunc(a.named, func(arg driver.NamedValue) bool {
+		_, isOut := arg.Value.(sql.Out)
+		return isOut
+	})
 }
 
 // convertValue asks each converter in the order that package driver documents,

@@ -17,7 +17,9 @@ import (
 	"errors"
 	"sync/atomic"
 
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
 const (
@@ -29,25 +31,33 @@ const (
 // the pool's own methods share. Any goroutine may use it.
 type Bridge[K comparable] struct {
 	borrow Borrow[K]
-	front  *sql.DB
-	closed atomic.Bool
+	budget *readahead.Budget
+	front  atomic.Pointer[sharedFront] // nil once the bridge is closed
 }
 
-// Borrow gets a connection. migration says that it is for WithDB.
-type Borrow[K comparable] func(ctx context.Context, key K, migration bool) (Lease, error)
+// A Request asks for a connection.
+type Request[K comparable] struct {
+	Key       K
+	Stack     *frames.Stack
+	Migration bool // it is for WithDB
+	WaitOnly  bool // its context bounds the wait, but not the loan
+}
+
+// Borrow gets a connection.
+type Borrow[K comparable] func(context.Context, Request[K]) (Lease, error)
 
 // New returns a bridge that gets its connections from borrow.
-func New[K comparable](borrow Borrow[K]) *Bridge[K] {
-	b := &Bridge[K]{borrow: borrow}
-	b.front = sql.OpenDB(connector[K]{bridge: b})
-	b.front.SetMaxIdleConns(idleHandles)
+func New[K comparable](borrow Borrow[K], budget *readahead.Budget) *Bridge[K] {
+	b := &Bridge[K]{borrow: borrow, budget: budget}
+	b.front.Store(b.newSharedFront())
 	return b
 }
 
 // Close ends the front's goroutine. Later calls still get borrow's answer.
 func (b *Bridge[K]) Close() {
-	b.closed.Store(true)
-	_ = b.front.Close() // closing a handle cannot fail
+	if front := b.front.Swap(nil); front != nil {
+		_ = front.Close() // closing a handle cannot fail
+	}
 }
 
 // DB returns a front of its own for key.
@@ -69,35 +79,37 @@ func (*Bridge[K]) openView(c connector[K]) *sql.DB {
 
 // start borrows a connection for l, and makes it ready for a statement. If the connection
 // turns out to be dead, it borrows another.
-func (b *Bridge[K]) start(ctx context.Context, key K, l *loan, migration bool) error {
+func (b *Bridge[K]) start(ctx context.Context, r Request[K], l *loan) error {
 	for failures := 0; ; {
-		lease, err := b.borrow(ctx, key, migration)
+		lease, err := b.borrow(ctx, r)
 		if err != nil {
-			return err
+			return lend.NotSent(err)
 		}
-		*l = loan{Lease: lease}
+		*l = loan{Lease: lease, stack: r.Stack, budget: b.budget}
 		reused := lease.Conn.used
 		if err = l.makeReady(ctx); !errors.Is(err, driver.ErrBadConn) {
-			return err
+			return lend.NotSent(err)
 		}
 		// A dead idle connection does not count as an attempt, since nothing was sent. A new
 		// one that fails does count, or a server that hangs up at once would be dialed for ever.
 		if !reused || errors.Is(err, lend.ErrHook) {
 			failures++
 			if failures == attempts {
-				return err
+				return lend.NotSent(err)
 			}
 		}
 	}
 }
 
 // run gives f a loan of its own, for calls that need no front.
-func (b *Bridge[K]) run(ctx context.Context, key K, f func(*loan) error) (err error) {
+func (b *Bridge[K]) run(ctx context.Context, r Request[K], f func(*loan) error) (err error) {
+	hadConnection := false
 	attempt := func() error {
 		l := new(loan)
-		if err := b.start(ctx, key, l, false); err != nil {
+		if err := b.start(ctx, r, l); err != nil {
 			return err
 		}
+		hadConnection = true
 		defer l.end()
 		return f(l)
 	}
@@ -106,74 +118,22 @@ func (b *Bridge[K]) run(ctx context.Context, key K, f func(*loan) error) (err er
 			break
 		}
 	}
+	if hadConnection {
+		return lend.MaybeSent(err)
+	}
 	return err
 }
 
 // Exec runs a statement that returns no rows.
-func (b *Bridge[K]) Exec(ctx context.Context, key K, query string, args []any) (result sql.Result, err error) {
-	err = b.run(ctx, key, func(l *loan) (err error) {
-		result, err = l.exec(ctx, query, arguments{plain: args}, nil, always)
+func (b *Bridge[K]) Exec(ctx context.Context, r Request[K], query string, args []any) (result sql.Result, err error) {
+	err = b.run(ctx, r, func(l *loan) (err error) {
+		result, err = l.exec(ctx, statement{query: query, args: arguments{plain: args}, isWholeLoan: true})
 		return err
 	})
 	return result, err
 }
 
 // Ping pings a connection.
-func (b *Bridge[K]) Ping(ctx context.Context, key K) error {
-	return b.run(ctx, key, func(l *loan) error { return l.ping(ctx) })
-}
-
-// viaFront runs f on the shared front. Once that is closed it answers "sql: database is closed",
-// but the caller must get the pool's own error. So f is then run again on a temporary front.
-func (b *Bridge[K]) viaFront(c *call[K], f func(*sql.DB) error) error {
-	err := f(b.front)
-	if err == nil || c.seenByHandle || !b.closed.Load() {
-		return err
-	}
-	front := b.DB(c.key)
-	defer front.Close()
-	return f(front)
-}
-
-// Query runs a statement that returns rows.
-func (b *Bridge[K]) Query(ctx context.Context, key K, query string, args []any) (rows *sql.Rows, err error) {
-	c := &call[K]{Context: ctx, key: key}
-	err = b.viaFront(c, func(front *sql.DB) (err error) {
-		rows, err = front.QueryContext(c, query, args...)
-		return err
-	})
-	return rows, err
-}
-
-// QueryRow runs a statement that returns at most one row.
-func (b *Bridge[K]) QueryRow(ctx context.Context, key K, query string, args []any) (row *sql.Row) {
-	c := &call[K]{Context: ctx, key: key}
-	_ = b.viaFront(c, func(front *sql.DB) error {
-		row = front.QueryRowContext(c, query, args...)
-		return row.Err()
-	})
-	return row
-}
-
-// Begin starts a transaction.
-func (b *Bridge[K]) Begin(ctx context.Context, key K, opts *sql.TxOptions) (*sql.Tx, error) {
-	return b.begin(&call[K]{Context: ctx, key: key}, opts)
-}
-
-func (b *Bridge[K]) begin(c *call[K], opts *sql.TxOptions) (tx *sql.Tx, err error) {
-	err = b.viaFront(c, func(front *sql.DB) (err error) {
-		tx, err = front.BeginTx(c, opts)
-		return err
-	})
-	return tx, err
-}
-
-// Acquire borrows a connection until the result is closed.
-func (b *Bridge[K]) Acquire(ctx context.Context, key K) (conn *sql.Conn, err error) {
-	c := &call[K]{Context: ctx, key: key}
-	err = b.viaFront(c, func(front *sql.DB) (err error) {
-		conn, err = c.acquire(front)
-		return err
-	})
-	return conn, err
+func (b *Bridge[K]) Ping(ctx context.Context, r Request[K]) error {
+	return b.run(ctx, r, func(l *loan) error { return l.ping(ctx) })
 }

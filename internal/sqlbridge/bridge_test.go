@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/readahead"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
 
@@ -31,7 +32,7 @@ func minimal(c *fake.Conn) driver.Conn { return fake.NewMinimal(c) }
 
 func newLender(t *testing.T, wrap func(*fake.Conn) driver.Conn) *lender {
 	l := &lender{wrap: wrap}
-	l.Bridge = New(l.borrow)
+	l.Bridge = New(l.borrow, readahead.NewBudget(0, nil))
 	t.Cleanup(func() {
 		l.Close()
 		assert.Empty(t, l.Faults())
@@ -39,9 +40,9 @@ func newLender(t *testing.T, wrap func(*fake.Conn) driver.Conn) *lender {
 	return l
 }
 
-func (l *lender) borrow(ctx context.Context, key string, _ bool) (Lease, error) {
+func (l *lender) borrow(ctx context.Context, r Request[string]) (Lease, error) {
 	if l.conn == nil {
-		raw, err := l.Dial(ctx, key)
+		raw, err := l.Dial(ctx, r.Key)
 		if err != nil {
 			return Lease{}, err
 		}
@@ -57,8 +58,13 @@ func (l *lender) Return(_ uint64, v lend.Verdict, _ error) {
 	}
 }
 
+func (*lender) CountReadAhead() {}
+
+// request is for the lender's one database.
+var request = Request[string]{Key: "db"}
+
 func (l *lender) exec(query string) error {
-	_, err := l.Exec(context.Background(), "db", query, nil)
+	_, err := l.Exec(context.Background(), request, query, nil)
 	return err
 }
 
@@ -88,14 +94,14 @@ func TestAConnectionLostToItsOwnCancelCastsNoDoubtOnOthers(t *testing.T) {
 		cancel()
 		return driver.ErrBadConn
 	})
-	_, err := l.Exec(ctx, "db", "q", nil)
+	_, err := l.Exec(ctx, request, "q", nil)
 	require.ErrorIs(t, err, context.Canceled)
 	assert.Equal(t, lend.Unfit, l.verdicts[0])
 }
 
 func TestRowsThatAreLeftOpenCostTheConnection(t *testing.T) {
 	l := newLender(t, full)
-	require.NoError(t, l.WithConnection(t.Context(), "db", func(conn *sql.Conn) error {
+	require.NoError(t, l.WithConnection(t.Context(), request, func(conn *sql.Conn) error {
 		_, err := conn.QueryContext(t.Context(), "q")
 		return err
 	}))
@@ -115,16 +121,16 @@ func (faulty) PrepareSession(context.Context) (bool, error) { return false, lend
 
 func TestAHookThatAlwaysFailsIsNotTriedForEver(t *testing.T) {
 	l := newLender(t, func(c *fake.Conn) driver.Conn { return faulty{Conn: full(c)} })
-	bridge := New(func(ctx context.Context, key string, _ bool) (Lease, error) {
-		lease, err := l.borrow(ctx, key, false)
+	bridge := New(func(ctx context.Context, r Request[string]) (Lease, error) {
+		lease, err := l.borrow(ctx, r)
 		lease.Conn.used = true // as after a switch
 		if len(l.verdicts) > attempts*attempts {
 			return Lease{}, errBoom
 		}
 		return lease, err
-	})
+	}, readahead.NewBudget(0, nil))
 	defer bridge.Close()
-	require.ErrorIs(t, bridge.Ping(t.Context(), "db"), lend.ErrHook)
+	require.ErrorIs(t, bridge.Ping(t.Context(), request), lend.ErrHook)
 }
 
 func TestTheCacheKeepsTheLatestStatementsWhileTheirMeaningStays(t *testing.T) {

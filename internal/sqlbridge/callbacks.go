@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"database/sql"
+
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // WithTx and WithConnection end the loan themselves, and only then tell
@@ -11,8 +13,8 @@ import (
 // locks that a panic may have left held, and the slot must not wait with them.
 
 // WithTx runs fn in a transaction.
-func (b *Bridge[K]) WithTx(ctx context.Context, key K, opts *sql.TxOptions, fn func(*sql.Tx) error) error {
-	c := &call[K]{Context: ctx, key: key}
+func (b *Bridge[K]) WithTx(ctx context.Context, r Request[K], opts *sql.TxOptions, fn func(*sql.Tx) error) error {
+	c := &call[K]{Context: ctx, request: r}
 	tx, err := b.begin(c, opts)
 	if err != nil {
 		return err
@@ -36,17 +38,17 @@ func (b *Bridge[K]) WithTx(ctx context.Context, key K, opts *sql.TxOptions, fn f
 	if err == nil && endErr != nil {
 		return cmp.Or(ctx.Err(), endErr)
 	}
-	return err
+	return lend.MaybeSent(err)
 }
 
 // WithConnection runs fn with a connection.
-func (b *Bridge[K]) WithConnection(ctx context.Context, key K, fn func(*sql.Conn) error) error {
+func (b *Bridge[K]) WithConnection(ctx context.Context, r Request[K], fn func(*sql.Conn) error) error {
 	// A Conn with open rows cannot be closed, and would stay in the shared
 	// front for ever. With a front of its own it is just garbage.
 	front := sql.OpenDB(connector[K]{bridge: b})
 	defer front.Close()
 
-	c := &call[K]{Context: ctx, key: key}
+	c := &call[K]{Context: ctx, request: r}
 	conn, err := c.acquire(front)
 	if err != nil {
 		return err
@@ -57,14 +59,14 @@ func (b *Bridge[K]) WithConnection(ctx context.Context, key K, fn func(*sql.Conn
 	err = fn(conn)
 	l.noteCallbackError(err)
 	l.end()
-	return err
+	return lend.MaybeSent(err)
 }
 
 // WithDB runs fn with a front that keeps its loans, as a plain sql.DB keeps
 // its connections. They are closed when fn returns, or ctx ends.
 func (b *Bridge[K]) WithDB(ctx context.Context, key K, fn func(*sql.DB) error) error {
 	if err := ctx.Err(); err != nil {
-		return err
+		return lend.NotSent(err)
 	}
 	m := &migration{ctx: ctx}
 	front := sql.OpenDB(connector[K]{bridge: b, key: &key, migration: m})
@@ -79,5 +81,9 @@ func (b *Bridge[K]) WithDB(ctx context.Context, key K, fn func(*sql.DB) error) e
 		// Close waits for locks that a panic or a running call may hold.
 		go func() { _ = front.Close() }()
 	}()
-	return fn(front)
+	err := fn(front)
+	if m.hasBorrowed() {
+		return lend.MaybeSent(err)
+	}
+	return err
 }

@@ -7,10 +7,12 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
+	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
 // Options are the pool's settings that the bridge carries out.
@@ -32,6 +34,10 @@ type Conn struct {
 	life    context.Context
 	endLife context.CancelFunc
 	closed  chan struct{}
+
+	// These are for the manager, which must not wait for mu.
+	result          atomic.Pointer[readahead.Result] // that is all of the present loan, or nil
+	inCall, exposed atomic.Bool
 
 	// mu is held during every call on raw, and guards the rest. Once life has
 	// ended, nobody but Close gets past it.
@@ -87,10 +93,12 @@ func (c *Conn) lock() bool {
 		c.unlock()
 		return false
 	}
+	c.inCall.Store(true)
 	return true
 }
 
 func (c *Conn) unlock() {
+	c.inCall.Store(false)
 	c.mu.Unlock()
 	if c.life.Err() != nil {
 		select {
@@ -148,6 +156,12 @@ func (c *Conn) Refusal() error { return c.traits.Refusal }
 
 // Warning is as for [lend.SQLConn].
 func (c *Conn) Warning() error { return c.traits.Warning }
+
+// Running is as for [lend.SQLConn].
+func (c *Conn) Running() bool { return c.inCall.Load() || c.exposed.Load() }
+
+// OpenResult is as for [lend.SQLConn].
+func (c *Conn) OpenResult() *readahead.Result { return c.result.Load() }
 
 // CanSwitch is as for [lend.SQLConn].
 func (c *Conn) CanSwitch() bool { return c.traits.Switch != nil }

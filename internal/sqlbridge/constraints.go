@@ -93,14 +93,14 @@ func (v *viewSettings[K]) apply(ctx context.Context, l *loan, tenant viewTenant[
 	return nil
 }
 
-// followMentioned has the settings that query names read back when the loan ends. It does
-// nothing on a Conn or in a transaction, whose settings are their own.
-func (v *viewSettings[K]) followMentioned(ctx context.Context, l *loan, tenant viewTenant[K], query string, isWholeLoan wholeLoanCheck) error {
+// followMentioned has the settings that query names read back when the loan ends. It is
+// not for a Conn or a transaction, whose settings are their own.
+func (v *viewSettings[K]) followMentioned(ctx context.Context, l *loan, tenant viewTenant[K], query string) error {
 	if !strings.Contains(query, "_") || !sqltext.Mentions(query, "set ", "set\t", "set\n", "set@", "set/", "pragma") {
 		return nil
 	}
 	for which, setting := range constraintSettings {
-		if !sqltext.Mentions(query, setting.name) || !isWholeLoan() {
+		if !sqltext.Mentions(query, setting.name) {
 			continue
 		}
 		if err := v.follow(ctx, l, tenant, which, ""); err != nil {
@@ -179,7 +179,7 @@ func (l *loan) restoreSettings() {
 
 func (l *loan) readSetting(ctx context.Context, which int) (string, error) {
 	setting := constraintSettings[which]
-	rows, st, err := forRows.run(ctx, l, setting.read+setting.name, arguments{}, nil)
+	rows, st, err := forRows.run(ctx, l, statement{query: setting.read + setting.name})
 	defer l.Conn.finish(st, binding{})
 	if err != nil {
 		return "", err
@@ -199,7 +199,7 @@ func (l *loan) readSetting(ctx context.Context, which int) (string, error) {
 
 func (l *loan) writeSetting(ctx context.Context, which int, value string) error {
 	setting := constraintSettings[which]
-	_, st, err := forResult.run(ctx, l, setting.set+setting.name+" = "+value, arguments{}, nil)
+	_, st, err := forResult.run(ctx, l, statement{query: setting.set + setting.name + " = " + value})
 	l.Conn.finish(st, binding{})
 	return err
 }

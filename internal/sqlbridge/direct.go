@@ -4,25 +4,19 @@ import (
 	"context"
 	"database/sql/driver"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
 // A DirectLoan is a loan for code that calls the driver in its own way, and not
 // through database/sql. It must not be copied once it has started.
 type DirectLoan struct {
-	// Listens may be set before the loan starts. See [lend.Listening].
-	Listens bool
-
 	loan          loan
 	droppedClosed bool
 }
 
 // Start borrows a connection for d.
-func (b *Bridge[K]) Start(ctx context.Context, key K, d *DirectLoan) error {
-	if d.Listens {
-		ctx = lend.WithUse(ctx, lend.Listening)
-	}
-	return b.start(ctx, key, &d.loan, d.Listens)
+func (b *Bridge[K]) Start(ctx context.Context, r Request[K], d *DirectLoan) error {
+	return b.start(ctx, r, &d.loan)
 }
 
 // Keeper returns the keeper of the connection, which may be nil. It may be used only in a Call.
@@ -52,6 +46,15 @@ func (d *DirectLoan) End(failed error) {
 	d.loan.noteCallbackError(failed)
 	d.loan.end()
 }
+
+// OpenResult lets the result that is all of d be read ahead.
+func OpenResult[Item any](d *DirectLoan, queue *readahead.Queue[Item], source readahead.Source[Item], anchor *readahead.Anchor) {
+	queue.Open(source, d.loan.budget, anchor, d.loan.stack)
+	d.loan.showResult(&queue.Result)
+}
+
+// EndEarly is End, for a loan whose rows have been read ahead.
+func (d *DirectLoan) EndEarly() { d.loan.endEarly() }
 
 // Abort has the connection closed, unless it has been given back. Calls then get cause.
 func (d *DirectLoan) Abort(cause error) { d.loan.abort(cause) }

@@ -5,15 +5,28 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"strings"
+
+	"github.com/connectionpool/connectionpool/internal/frames"
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
-// A call is a caller's context with its key added. That is how the key gets through
+// A call is a caller's context with its request added. That is how the request gets through
 // database/sql to a handle of the shared front.
 type call[K comparable] struct {
 	context.Context
-	key          K
-	seenByHandle bool  // so an error is the pool's or the driver's, and not the front's own
-	loan         *loan // the one that the handle started, or nil
+	request          Request[K]
+	answeredByHandle bool  // a handle has tried to borrow for it, so an error is not the front's own
+	loan             *loan // the latest that a handle has started, or nil
+}
+
+// Done hides the end of the context until a handle has seen the call. Otherwise database/sql
+// would return the context's error by itself, without the mark that nothing was sent.
+func (c *call[K]) Done() <-chan struct{} {
+	if !c.answeredByHandle {
+		return nil
+	}
+	return c.Context.Done()
 }
 
 type callKey struct{}
@@ -27,6 +40,7 @@ func (c *call[K]) Value(key any) any {
 
 // acquire returns a Conn of front whose loan has started.
 func (c *call[K]) acquire(front *sql.DB) (*sql.Conn, error) {
+	c.request.WaitOnly = true
 	conn, err := front.Conn(c)
 	if err != nil {
 		return nil, err
@@ -67,7 +81,7 @@ func (c connector[K]) keepHandles() {
 func (c connector[K]) Connect(ctx context.Context) (driver.Conn, error) {
 	c.keepHandles()
 	// Under SetMaxOpenConns, database/sql may connect in the background. Its context is then no caller's.
-	if c.isView() && calledBy("(*DB).openNewConnection") {
+	if c.isView() && frames.Capture(frames.Deepest).SQLMethod == "(*DB).connectionOpener" {
 		return &handle[K]{connector: c}, nil
 	}
 	return &handle[K]{connector: c, takenWith: ctx}, nil
@@ -90,33 +104,48 @@ type handle[K comparable] struct {
 	takenWith       context.Context
 	loan            *loan
 	tenant          viewTenant[K] // of the loan, in a view
-	spansStatements bool          // the loan is known to be a Conn's or a Tx's, and not one statement's
+	spansStatements bool          // its user is known to be a Conn or a Tx, and not one statement
 }
 
+// framesOfSQL is enough frames to reach from a handle, through database/sql, to its caller.
+const framesOfSQL = 14
+
+// isOnConn reports whether a call comes from a sql.Conn. To a driver, the first statement on a Conn
+// looks exactly like one on the DB, so only the stack can tell.
+func isOnConn(stack *frames.Stack) bool { return strings.HasPrefix(stack.SQLMethod, "(*Conn).") }
+
 // startLoan starts h's loan if it has none, and returns the caller's own context.
-func (h *handle[K]) startLoan(ctx context.Context) (context.Context, error) {
+func (h *handle[K]) startLoan(ctx context.Context) (_ context.Context, err error) {
 	if h.loan != nil {
 		return ctx, h.checkTenant(ctx)
 	}
 	l := new(loan)
-	var err error
 	switch {
 	case h.migration != nil:
-		if err = h.bridge.start(h.migration.context(ctx), *h.key, l, true); err == nil {
+		r := Request[K]{Key: *h.key, Stack: frames.Capture(framesOfSQL), Migration: true, WaitOnly: true}
+		if err = h.bridge.start(h.migration.context(ctx), r, l); err == nil {
 			err = h.migration.adopt(l)
 		}
 	case h.isView():
-		err = h.startForView(ctx, l)
+		err = h.startForView(ctx, l, frames.Capture(framesOfSQL))
 	default:
-		c := ctx.Value(callKey{}).(*call[K])
-		ctx = c.Context
-		err = h.bridge.start(ctx, c.key, l, false)
-		c.seenByHandle, c.loan = true, l
+		ctx, err = h.startForCall(ctx.Value(callKey{}).(*call[K]), l)
 	}
 	if err == nil {
-		h.loan, h.spansStatements = l, false
+		h.loan = l
 	}
 	return ctx, err
+}
+
+func (h *handle[K]) startForCall(c *call[K], l *loan) (context.Context, error) {
+	err := h.bridge.start(c.Context, c.request, l)
+	c.answeredByHandle = true
+	if err == nil {
+		c.loan = l
+	} else if c.loan != nil { // an earlier attempt has had a connection
+		err = lend.MaybeSent(err)
+	}
+	return c.Context, err
 }
 
 // startLongLoan is startLoan, for a call that shows that the loan is not just one statement's.
@@ -126,22 +155,11 @@ func (h *handle[K]) startLongLoan(ctx context.Context) (context.Context, error) 
 	return ctx, err
 }
 
-// checkForNextStatement returns nil if the connection stays borrowed after the next statement.
-func (h *handle[K]) checkForNextStatement() wholeLoanCheck {
-	switch {
-	case h.spansStatements || h.keepsLoan():
-		return nil
-	case !h.isView():
-		return always // the shared front's Conns and transactions have set spansStatements already
-	}
-	return notOnConn
-}
-
 func (h *handle[K]) keepsLoan() bool { return h.migration != nil }
 
 // IsValid ends the loan. database/sql calls it after every use of a connection.
 func (h *handle[K]) IsValid() bool {
-	h.takenWith = nil
+	h.takenWith, h.spansStatements = nil, false
 	h.keepHandles()
 	if h.loan == nil {
 		return true
@@ -187,34 +205,37 @@ func (h *handle[K]) QueryContext(ctx context.Context, query string, args []drive
 	return h.query(ctx, query, args, nil)
 }
 
-// beforeStatement starts the loan if need be, and returns the statement's context and its wholeLoanCheck.
-func (h *handle[K]) beforeStatement(ctx context.Context, query string) (_ context.Context, isWholeLoan wholeLoanCheck, err error) {
+// beforeStatement starts the loan if need be, and returns the caller's own context.
+func (h *handle[K]) beforeStatement(ctx context.Context, st *statement) (_ context.Context, err error) {
 	ctx, err = h.startLoan(ctx)
-	if err != nil {
-		return ctx, nil, err
+	st.isWholeLoan = !h.spansStatements && !h.keepsLoan()
+	if err == nil && st.isWholeLoan && h.isView() {
+		err = h.settings.followMentioned(ctx, h.loan, h.tenant, st.query)
 	}
-	isWholeLoan = h.checkForNextStatement()
-	h.spansStatements = true // if another statement follows in this loan, it is on a Conn
-	if isWholeLoan != nil && h.isView() {
-		err = h.settings.followMentioned(ctx, h.loan, h.tenant, query, isWholeLoan)
-	}
-	return ctx, isWholeLoan, err
+	return ctx, err
 }
 
 func (h *handle[K]) exec(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Result, error) {
-	ctx, isWholeLoan, err := h.beforeStatement(ctx, query)
+	st := statement{query: query, args: arguments{named: args}, pin: p}
+	ctx, err := h.beforeStatement(ctx, &st)
 	if err != nil {
 		return nil, err
 	}
-	return h.loan.exec(ctx, query, arguments{named: args}, p, isWholeLoan)
+	return h.loan.exec(ctx, st)
 }
 
 func (h *handle[K]) query(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Rows, error) {
-	ctx, isWholeLoan, err := h.beforeStatement(ctx, query)
+	st := statement{query: query, args: arguments{named: args}, pin: p}
+	ctx, err := h.beforeStatement(ctx, &st)
 	if err != nil {
 		return nil, err
 	}
-	return h.loan.query(ctx, query, arguments{named: args}, p, isWholeLoan)
+	rows, err := h.loan.query(ctx, st)
+	if err == nil && st.isWholeLoan {
+		// The rows end the loan. If they are forgotten, database/sql keeps h for good, so h must keep nothing.
+		h.loan, h.takenWith = nil, nil
+	}
+	return rows, err
 }
 
 func (h *handle[K]) Ping(ctx context.Context) error {
@@ -240,14 +261,13 @@ func (h *handle[K]) Begin() (driver.Tx, error) {
 func (h *handle[K]) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
 	st := &stmt[K]{handle: h, query: query, pin: pin{madeAt: statementClock.Add(1)}}
 	if h.keyOf != nil && h.loan == nil {
+		h.spansStatements = h.spansStatements || isOnConn(frames.Capture(framesOfSQL))
 		return st, nil // which tenant it is for is known only when it runs
 	}
 	ctx, err := h.startLoan(ctx)
 	if err != nil {
 		return nil, err
 	}
-	// A DB prepares on its way to running one statement, and a Conn does not.
-	h.spansStatements = h.spansStatements || !notOnConn()
 	if err := h.loan.prepare(ctx, query, &st.pin); err != nil {
 		return nil, err
 	}

@@ -9,7 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
 // A Lease is what the pool hands out: a connection, and the means to give it back.
@@ -31,6 +33,10 @@ const cleaningWait = 100 * time.Millisecond
 // Exactly one of end, discard and abort takes effect.
 type loan struct {
 	Lease
+	stack      *frames.Stack
+	budget     *readahead.Budget
+	hasOutputs bool // see arguments.haveOutputs; the Conn's lock guards it
+
 	ended     atomic.Bool
 	mustClose atomic.Bool                   // the connection is to be closed afterwards
 	cause     atomic.Pointer[error]         // the cause that abort was given, or nil
@@ -62,7 +68,7 @@ func (l *loan) callLocked(f func() error) (err error) {
 	defer func() {
 		if !returned {
 			c.worsenVerdict(lend.Unfit)
-			err = fmt.Errorf("connectionpool: panic in the driver or an argument: %v", recover())
+			err = PanicError(recover())
 		} else if err != nil && c.life.Err() != nil {
 			err = l.takenBackError()
 		}
@@ -71,6 +77,11 @@ func (l *loan) callLocked(f func() error) (err error) {
 	err = f()
 	returned = true
 	return err
+}
+
+// PanicError returns the error that stands for a panic during a call.
+func PanicError(cause any) error {
+	return fmt.Errorf("connectionpool: panic in the driver or an argument: %v", cause)
 }
 
 // takenBackError says why the connection was closed under the loan.
@@ -116,6 +127,7 @@ func (l *loan) giveBackChecked() (cleaned <-chan struct{}) {
 			c.worsenVerdict(lend.Unfit)
 		}
 		c.unwrapped = nil
+		c.exposed.Store(false)
 		l.restoreSettings()
 		verdict, why = c.endLoan()
 		cleaned = c.cleaned
@@ -143,7 +155,22 @@ func (l *loan) giveBack(v lend.Verdict, cause error) {
 	if unwrapped := l.unwrapped.Load(); unwrapped != nil {
 		close(*unwrapped)
 	}
+	l.Conn.result.Store(nil)
 	l.Lender.Return(l.Ticket, v, cause)
+}
+
+// showResult lets the manager find the result that is all of l.
+func (l *loan) showResult(result *readahead.Result) {
+	l.Conn.result.Store(result)
+	l.budget.Opened()
+}
+
+// endEarly ends a loan whose rows have been read ahead.
+func (l *loan) endEarly() {
+	if !l.ended.Load() {
+		l.Lender.CountReadAhead()
+	}
+	l.end()
 }
 
 // noteCallbackError records the error of a function that was given the connection.
@@ -178,6 +205,7 @@ func (l *loan) expose() driver.Conn {
 		unwrapped := make(chan struct{})
 		c.unwrapped = unwrapped
 		l.unwrapped.Store(&unwrapped)
+		c.exposed.Store(true)
 	}
 	c.statements.generation++
 	if c.traits.Keeper != nil {

@@ -57,3 +57,9 @@ func (m *migration) abortAll(cause error) []*loan {
 	}
 	return m.loans
 }
+
+func (m *migration) hasBorrowed() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return len(m.loans) > 0
+}

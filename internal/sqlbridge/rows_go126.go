@@ -5,4 +5,4 @@ package sqlbridge
 import "database/sql/driver"
 
 // Before Go 1.27 drivers cannot scan columns themselves.
-func withColumnScanner(r *rows) driver.Rows { return r }
+func withColumnScanner(r *heldRows) (_ driver.Rows, scansItself bool) { return r, false }

@@ -10,14 +10,14 @@ import (
 
 // withColumnScanner offers driver.RowsColumnScanner only if the driver does,
 // because database/sql then never calls Next.
-func withColumnScanner(r *rows) driver.Rows {
+func withColumnScanner(r *heldRows) (_ driver.Rows, scansItself bool) {
 	if _, ok := r.raw.(driver.RowsColumnScanner); ok {
-		return scanningRows{r}
+		return scanningRows{r}, true
 	}
-	return r
+	return r, false
 }
 
-type scanningRows struct{ *rows }
+type scanningRows struct{ *heldRows }
 
 func (r scanningRows) NextRow() error {
 	return r.call(func() error { return r.note(r.raw.(driver.RowsColumnScanner).NextRow()) })

@@ -7,6 +7,14 @@ import (
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
+// A statement is one call of Exec or Query.
+type statement struct {
+	query       string
+	args        arguments
+	pin         *pin // of the user's prepared statement, or nil
+	isWholeLoan bool // the loan ends with it, as on a sql.DB but not on a Tx or a Conn
+}
+
 // A runner is one of the two ways to run a statement: for a result, or for rows.
 type runner[R any] struct {
 	supported func(driver.Conn) bool
@@ -21,10 +29,8 @@ var (
 
 // run sends a statement as database/sql would: directly if the driver supports that, and otherwise
 // prepared. A statement with a pin is always prepared. The caller must pass st to Conn.finish.
-func (r runner[R]) run(
-	ctx context.Context, l *loan, query string, args arguments, p *pin,
-) (out R, st *prepared, err error) {
-	c := l.Conn
+func (r runner[R]) run(ctx context.Context, l *loan, s statement) (out R, st *prepared, err error) {
+	c, query, args, p := l.Conn, s.query, s.args, s.pin
 	defer c.noteText(query)
 	if p == nil && r.supported(c.raw) {
 		c.statements.dropIfClosed(c.statements.byQuery[query])
@@ -33,6 +39,7 @@ func (r runner[R]) run(
 		if err != nil {
 			return out, nil, err
 		}
+		l.hasOutputs = args.haveOutputs(values)
 		//nolint:errorlint // database/sql honours ErrSkip only unwrapped
 		if out, err = r.direct(ctx, c.raw, query, values); err != driver.ErrSkip {
 			return out, nil, c.noteError(ctx, query, err)
@@ -46,6 +53,7 @@ func (r runner[R]) run(
 	if err != nil {
 		return out, st, err
 	}
+	l.hasOutputs = args.haveOutputs(values)
 	out, err = r.prepared(ctx, st.Stmt, values)
 	return out, st, c.noteError(ctx, query, err)
 }
@@ -66,19 +74,18 @@ func (c *Conn) finish(st *prepared, b binding) {
 	_ = c.closeDropped() // which has recorded its error in the verdict
 }
 
-// exec runs a statement. p and isWholeLoan may be nil.
-func (l *loan) exec(ctx context.Context, query string, args arguments, p *pin, isWholeLoan wholeLoanCheck) (result driver.Result, err error) {
-	if err := l.checkBeforeSending(ctx, query, isWholeLoan); err != nil {
+func (l *loan) exec(ctx context.Context, s statement) (result driver.Result, err error) {
+	if err := l.checkBeforeSending(ctx, s); err != nil {
 		return nil, err
 	}
 	err = l.call(func() error {
 		ctx, b := l.Conn.bind(ctx)
-		raw, st, err := forResult.run(ctx, l, query, args, p)
+		raw, st, err := forResult.run(ctx, l, s)
 		if err == nil {
 			result = copyResult(raw)
-			if l.Conn.mayLeaveTx(isWholeLoan) && l.Conn.traits.Keeper.CheckTx(ctx) {
-				err = ErrLeavesTxOpen
-			}
+		}
+		if err == nil && s.isWholeLoan {
+			err = l.Conn.checkNoTxOpen(ctx)
 		}
 		l.Conn.finish(st, b)
 		return err
@@ -86,23 +93,28 @@ func (l *loan) exec(ctx context.Context, query string, args arguments, p *pin, i
 	return result, err
 }
 
-func (l *loan) query(ctx context.Context, query string, args arguments, p *pin, isWholeLoan wholeLoanCheck) (result driver.Rows, err error) {
-	if err := l.checkBeforeSending(ctx, query, isWholeLoan); err != nil {
+// query returns rows that end the loan, if the statement is all of it.
+func (l *loan) query(ctx context.Context, s statement) (driver.Rows, error) {
+	if err := l.checkBeforeSending(ctx, s); err != nil {
 		return nil, err
 	}
-	err = l.call(func() error {
+	var r *rows
+	if err := l.call(func() error {
 		bound, b := l.Conn.bind(ctx)
-		raw, st, err := forRows.run(bound, l, query, args, p)
+		raw, st, err := forRows.run(bound, l, s)
 		if err != nil {
 			l.Conn.finish(st, b)
 			return err
 		}
-		r := &rows{loan: l, raw: raw, ctx: bound, binding: b, query: query, statement: st, mustCheckTx: l.Conn.mayLeaveTx(isWholeLoan)}
+		r = &rows{loan: l, raw: raw, ctx: bound, binding: b, query: s.query, statement: st, endsLoan: s.isWholeLoan}
+		r.link.Item = r
+		l.Conn.rows.PushBack(&r.link)
 		r.deadline.start(ctx, l)
-		result = r.open()
 		return nil
-	})
-	return result, err
+	}); err != nil {
+		return nil, err
+	}
+	return r.forReader(), nil
 }
 
 func (l *loan) ping(ctx context.Context) error {

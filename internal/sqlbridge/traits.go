@@ -22,8 +22,11 @@ type Traits struct {
 	Sever func()
 	// Explain gives the error of rows that the end of a context has cut short.
 	Explain func(error) error
-	// DrainRows says that the driver heeds no context while it skips unread rows.
+	// DrainRows says that the driver must not skip unread rows by itself. It then heeds no context, and hangs after an error in one.
 	DrainRows bool
+	// OnlyReads reports whether the open rows are made one by one as they are read, by a statement that has
+	// written nothing. Those that the caller does not read then have no effect, and nor do their errors.
+	OnlyReads func() bool
 	// StatementLimit, if above 0, is one more than the server lets a connection keep prepared.
 	StatementLimit int
 	// Place says which of the server's limits the connection counts against.

@@ -6,17 +6,19 @@ import (
 	"fmt"
 	"reflect"
 
+	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // startForView borrows a connection for the caller's tenant, and gives it the constraint
 // settings that the tenant has made through this view.
-func (h *handle[K]) startForView(ctx context.Context, l *loan) error {
+func (h *handle[K]) startForView(ctx context.Context, l *loan, stack *frames.Stack) error {
+	h.spansStatements = h.spansStatements || isOnConn(stack)
 	borrowing, err := h.findTenant(ctx)
-	if err == nil {
-		err = h.bridge.start(borrowing, h.tenant.key, l, false)
-	}
 	if err != nil {
+		return lend.NotSent(err)
+	}
+	if err := h.bridge.start(borrowing, Request[K]{Key: h.tenant.key, Stack: stack, WaitOnly: h.spansStatements}, l); err != nil {
 		return err
 	}
 	if err := h.settings.apply(ctx, l, h.tenant); err != nil {
@@ -32,7 +34,7 @@ func (h *handle[K]) findTenant(ctx context.Context) (_ context.Context, err erro
 	owner := ctx
 	if h.takenWith != nil {
 		owner = h.takenWith
-	} else if h.keyOf != nil && !notOnConn() {
+	} else if h.keyOf != nil && h.spansStatements {
 		return nil, errOwnerUnknown
 	}
 	if h.keyOf == nil {

@@ -8,6 +8,7 @@ import (
 	"flag"
 	"fmt"
 	"log"
+	"log/slog"
 	"os"
 	"os/signal"
 	"regexp"
@@ -16,6 +17,7 @@ import (
 )
 
 func main() {
+	slog.SetLogLoggerLevel(slog.LevelError) // some loads are meant to overwhelm the pool
 	log.SetFlags(0)
 	main := run
 	if os.Getenv(replicaEnv) != "" {

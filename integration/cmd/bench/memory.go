@@ -21,6 +21,8 @@ func (s *servers) measureMemory() (string, error) {
 	tenth, all, heapErr := heapGrowth(oneOffs)
 	goroutines, waitErr := addedGoroutines(waiters, waitingTenants)
 	handleTenth, handleAll, handleGoroutines, handleErr := handleGrowth(handleTenants)
+	const forgotten = 100_000
+	forgottenTenth, forgottenAll, forgottenErr := s.forgottenGrowth(forgotten)
 	perCall, perSession, plain, backendErr := s.backendMemory(schemas)
 	return fmt.Sprintf(`
 ### Memory
@@ -33,12 +35,15 @@ func (s *servers) measureMemory() (string, error) {
 | Growth of the live heap after %d tenants have run a prepared statement of one DBFunc | %d KiB |
 | The same after %d | %d KiB |
 | Goroutines that those add | %d |
+| Growth of the live heap after %d results that were never closed | %d KiB |
+| The same after %d | %d KiB |
 | Largest backend while one caller visits %d schemas, each with a text of its own: WithTransactionScope | %d MiB |
 | The same: WithScope | %d MiB |
 | The same: sql.DB, SET and then the query | %d MiB |
 `, oneOffs/10, tenth>>10, oneOffs, all>>10, waiters, waitingTenants, goroutines,
 		handleTenants/10, handleTenth>>10, handleTenants, handleAll>>10, handleGoroutines,
-		schemas, perCall>>20, perSession>>20, plain>>20), errors.Join(heapErr, waitErr, handleErr, backendErr)
+		forgotten/10, forgottenTenth>>10, forgotten, forgottenAll>>10,
+		schemas, perCall>>20, perSession>>20, plain>>20), errors.Join(heapErr, waitErr, handleErr, forgottenErr, backendErr)
 }
 
 // heapGrowth measures after a tenth of n tenants, and after all.

@@ -15,10 +15,16 @@ import (
 
 type pgxDB interface {
 	Exec(context.Context, string, ...any) (pgconn.CommandTag, error)
+	Query(context.Context, string, ...any) (pgx.Rows, error)
 	QueryRow(context.Context, string, ...any) pgx.Row
 }
 
 func (r request) onPgx(ctx context.Context, db pgxDB) error {
+	if r.keepsRowsOpen() {
+		rows, _ := db.Query(ctx, tenRowsQuery)
+		defer rows.Close()
+		return r.read(rows, func(id int) error { return db.QueryRow(ctx, pointQuery, id).Scan(nil) })
+	}
 	if !r.returnsRow() {
 		_, err := db.Exec(ctx, r.query(), item())
 		return err

@@ -29,12 +29,16 @@ type request int
 const (
 	queryRow request = iota
 	exec
-	slow    // exec, of a statement that waits 10 ms
-	slower  // the same, of 40 ms
-	slowest // the same, of half a second
+	slow       // exec, of a statement that waits 10 ms
+	slower     // the same, of 40 ms
+	slowest    // the same, of half a second
+	slowReader // spends 20 ms on ten rows
+	nested     // makes a point query for each of ten rows
 )
 
 func (r request) returnsRow() bool { return r == queryRow }
+
+func (r request) keepsRowsOpen() bool { return r == slowReader || r == nested }
 
 func (r request) query() string {
 	switch r {
@@ -112,6 +116,9 @@ func newPool(dialer connectionpool.Dialer, limit int) (*connectionpool.Connectio
 func clientOf(pool *connectionpool.ConnectionPool, query string, r request) *client {
 	return &client{meter: noMeter{}, close: func() { _ = pool.Close() }, do: func(ctx context.Context, tenant int) error {
 		db := tenants[tenant].Database
+		if r.keepsRowsOpen() {
+			return r.readFrom(func(query string, args ...any) (*sql.Rows, error) { return pool.Query(ctx, login, db, query, args...) })
+		}
 		if !r.returnsRow() {
 			_, err := pool.Exec(ctx, login, db, query, item())
 			return err
@@ -169,6 +176,11 @@ func dbClient(dbs []*sql.DB, each int, query string, r request) *client {
 			_ = db.Close()
 		}
 	}, do: func(ctx context.Context, tenant int) error {
+		if r.keepsRowsOpen() {
+			return r.readFrom(func(query string, args ...any) (*sql.Rows, error) {
+				return dbs[tenant].QueryContext(ctx, query, args...)
+			})
+		}
 		if !r.returnsRow() {
 			_, err := dbs[tenant].ExecContext(ctx, query, item())
 			return err

@@ -39,6 +39,8 @@ const (
 	oneCaller      = "1 tenant, 1 caller"
 	manyCallers    = "1 tenant, 64 callers"
 	handles        = "1 tenant, through a handle"
+	slowReaders    = "1 tenant, 64 slow readers"
+	nestedQueries  = "100 databases, queries in a rows loop"
 	ordinaryDay    = "24 databases use 30% of cap 20"
 	unevenDials    = "1,000 tenants, uneven dials"
 	longStatements = "2 tenants, statements of 0.5 s"
@@ -136,6 +138,11 @@ func others(s *servers) (all []workload) {
 	add(handles, load{tenants: 1, callers: 64, warm: second / 2, length: 2 * second},
 		s.view(poolDB, 8, func(p *connectionpool.ConnectionPool) *sql.DB { return p.DB(login, tenants[0].Database) }),
 		s.view(poolDBFunc, 8, func(p *connectionpool.ConnectionPool) *sql.DB { return p.DBFunc(tenantIn) }))
+
+	add(slowReaders, load{tenants: 1, callers: 64, warm: second, length: 3 * second},
+		s.pool(thisPool, "", 8, slowReader), s.perTenant(sqlDB, 1, 8, slowReader), s.native(8, slowReader), s.pgxpool(8, slowReader))
+
+	add(nestedQueries, load{tenants: 100, skew: 1.1, rate: 150, deadline: 5 * second, length: 6 * second}, s.pool(thisPool, "", 20, nested))
 
 	add(burst, load{tenants: 1, rate: 1000, burst: 4000, deadline: second / 5, warm: 3 * second, length: burstLength + afterBurst},
 		s.pool(thisPool, "", 20, slow), s.perTenant(sqlDB, 1, 20, slow), s.pgxpool(20, slow))

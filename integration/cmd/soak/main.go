@@ -9,6 +9,7 @@ import (
 	"flag"
 	"fmt"
 	"log"
+	"log/slog"
 	"os"
 	"os/signal"
 	"runtime"
@@ -117,6 +118,7 @@ func soakOnce(ctx context.Context, server site, length time.Duration, r *report)
 	}
 	s.pool, err = connectionpool.New(s.meter.Wrap(dialer), connectionpool.Config{
 		MaxConnections: firstCap, DialTimeout: 2 * time.Second, MaxLifetime: 10 * time.Second, HealthCheckInterval: time.Second,
+		Logger: slog.New(slog.DiscardHandler), // the faults are meant
 	})
 	if err != nil {
 		return err

@@ -20,7 +20,7 @@ type work struct {
 	pool    *connectionpool.ConnectionPool
 	tenants []*tenant
 
-	lastNumber, transfers, answers, wrongAnswers, strayCalls, failures atomic.Int64
+	lastNumber, transfers, answers, wrongAnswers, strayCalls, loops, forgotten, failures atomic.Int64
 }
 
 type tenant struct {
@@ -72,7 +72,7 @@ func (w *work) request(ctx context.Context, t *tenant) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	do := []func(context.Context, *tenant) error{w.write, w.transfer, w.askWho}[rand.N(3)]
+	do := []func(context.Context, *tenant) error{w.write, w.transfer, w.askWho, w.askInALoop}[rand.N(4)]
 	if do(ctx, t) != nil {
 		w.failures.Add(1)
 		time.Sleep(5 * time.Millisecond)
@@ -128,6 +128,43 @@ func (w *work) askWho(ctx context.Context, t *tenant) error {
 	return nil
 }
 
+// askInALoop makes a call for each row of another. Now and then it forgets to close those rows.
+func (w *work) askInALoop(ctx context.Context, t *tenant) error {
+	d, rowsCtx, forgets := t.details.Load(), ctx, rand.N(10) == 0
+	if forgets {
+		rowsCtx = context.WithoutCancel(ctx) // or the end of the request would close them
+	}
+	rows, err := w.pool.Query(rowsCtx, d.Auth, d.Database, "SELECT id, owner FROM accounts ORDER BY id")
+	if err != nil {
+		return err
+	}
+	if forgets {
+		w.forgotten.Add(1)
+		return nil
+	}
+	defer rows.Close()
+	count := 0
+	for rows.Next() {
+		var id int
+		var outer, inner string
+		if err := rows.Scan(&id, &outer); err != nil {
+			return err
+		}
+		if err := w.pool.QueryRow(ctx, d.Auth, d.Database, w.site.sql("SELECT owner FROM accounts WHERE id = $1"), id).Scan(&inner); err != nil {
+			return err
+		}
+		count++
+		if id != count || outer != d.Database || inner != d.Database {
+			w.wrongAnswers.Add(1)
+		}
+	}
+	if rows.Err() == nil && count != accounts {
+		w.wrongAnswers.Add(1)
+	}
+	w.loops.Add(1)
+	return rows.Err()
+}
+
 // awaitRecovery returns how long it is until every tenant has been served.
 func (w *work) awaitRecovery(ctx context.Context) (time.Duration, error) {
 	began := time.Now()
@@ -169,6 +206,9 @@ func (w *work) audit(ctx context.Context, r *report) error {
 	r.check(w.transfers.Load() > 0 && unbalanced == 0, "transfers: %d committed; %d tenants' balances do not add up", w.transfers.Load(), unbalanced)
 	r.check(w.answers.Load() > 0 && w.wrongAnswers.Load() == 0, "answers: %d checked, %d from another tenant (%d calls left their scope)",
 		w.answers.Load(), w.wrongAnswers.Load(), w.strayCalls.Load())
+	readAhead := w.pool.Stats().ReadAhead
+	r.check(w.loops.Load() > 0 && w.forgotten.Load() > 0 && readAhead > 0, "rows: %d loops with a call inside, %d results forgotten, %d read ahead",
+		w.loops.Load(), w.forgotten.Load(), readAhead)
 	return nil
 }
 

@@ -6,6 +6,7 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
+	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"testing"
@@ -54,6 +55,7 @@ func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*te
 	synctest.Test(t, func(t *testing.T) {
 		w, end := newWorld(seed)
 		var err error
+		cfg.Logger = slog.New(slog.DiscardHandler)
 		w.Pool, err = connectionpool.New(w, cfg)
 		require.NoError(t, err)
 		w.exec = func(ctx context.Context, tenant string) error {

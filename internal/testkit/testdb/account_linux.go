@@ -17,6 +17,9 @@ func runAs(cmd *exec.Cmd, account string) (own func(path string) error, err erro
 		return func(string) error { return nil }, nil
 	}
 	u, err := user.Lookup(account)
+	if err != nil { // a package with only the server's programs makes no account
+		u, err = user.Lookup("nobody")
+	}
 	if err != nil {
 		return nil, err
 	}

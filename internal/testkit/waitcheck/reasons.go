@@ -1,20 +1,23 @@
 package waitcheck
 
 import (
+	"math"
 	"slices"
 	"time"
 
-	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/inside"
 )
 
 // The manual's numbers.
 const (
-	lately       = 900 * time.Millisecond
-	old          = time.Second
-	restedDials  = 12
-	manyDials    = 32
-	assumedDials = 25 * time.Millisecond // before one has been measured
+	lately         = 900 * time.Millisecond
+	old            = time.Second
+	restedDials    = 12
+	smallCap       = 4
+	manyDials      = 32
+	lostAfterDials = 4
+	aboutToTimeOut = 100 * time.Millisecond
+	assumedDials   = 25 * time.Millisecond // before one has been measured
 )
 
 // counts sums up some tenants.
@@ -34,7 +37,6 @@ type moment struct {
 	now           time.Time
 	cap           int
 	tenants       []inside.Tenant
-	holders       []connectionpool.Holder
 	all           counts
 	earlierStalls map[tenantName]stall
 }
@@ -51,22 +53,20 @@ func (m *moment) isTrue(t inside.Tenant) bool {
 	case "backing_off":
 		return t.DialErr != nil
 	case "max_per_details":
-		return m.cfg.MaxPerDetails > 0 && t.Open()+promised >= m.cfg.MaxPerDetails
+		return t.Open()+promised >= m.tenantLimit()
 	case "share_max":
 		party := m.partyOf(t)
 		return t.Max > 0 && party.busy+party.idle+promised >= t.Max
 	case "reserve":
-		return m.cfg.Reserve > 0 && t.Open()-t.Idle+promised > 0 && m.all.busy >= m.cap-m.cfg.Reserve
+		return m.cfg.Reserve > 0 && (t.Listens || t.Open()-t.Idle+promised > 0) && m.all.busy >= m.cap-m.cfg.Reserve
 	case "max_concurrent_dials":
 		return m.cfg.MaxConcurrentDials > 0 && m.all.dialing+promised >= m.cfg.MaxConcurrentDials
 	case "connection_coming":
 		return m.connectionIsComing(t)
 	case "just_used":
 		return m.allIdleAreJustUsed(t)
-	case "half_on_loan":
-		return m.othersUseThePool(t) && m.notComeBack(t)+promised >= m.half()
 	case "half_dialing":
-		return m.othersUseThePool(t) && t.InUse+t.Idle == 0 && m.all.dialing+promised >= m.half()
+		return m.now.Sub(m.usedAt) < lately && t.InUse+t.Idle == 0 && m.all.dialing+promised >= m.half()
 	case "many_dials":
 		return m.all.dialing+promised >= max(manyDials, m.cap/4)
 	}
@@ -94,8 +94,12 @@ func (m *moment) partyOf(t inside.Tenant) (party counts) {
 func (m *moment) connectionIsComing(t inside.Tenant) bool {
 	onItsWay := t.Dialing + t.Checking + m.all.closing
 	switch {
+	case m.waitsForLostDial(t):
+		return false
 	case t.Pending <= onItsWay, t.Dialing > 0 && m.all.dialing > manyDials:
 		return true
+	case t.InUse+t.Idle == 0 && t.Dialing+m.all.closing > 0 && (t.Dialing+m.all.closing >= 2 || m.all.dialing+m.all.closing >= m.half()):
+		return true // it may never have answered, and then gets few dials
 	case t.Open()+m.all.closing == 0 && t.SharedDatabase == "":
 		return false
 	}
@@ -110,6 +114,19 @@ func (m *moment) connectionIsComing(t inside.Tenant) bool {
 	return min(m.now.Sub(now.since), t.LongestWait) <= m.dialTime()
 }
 
+// waitsForLostDial reports whether t has waited long for its one dial, though it could have begun another.
+func (m *moment) waitsForLostDial(t inside.Tenant) bool {
+	if t.Open() != 1 || t.Dialing != 1 || m.all.dialing+m.all.closing >= m.half() {
+		return false
+	}
+	name, now := tenantName{t.Database, t.Group}, stall{progress{moves: t.Dials}, m.now}
+	if before, ok := m.earlierStalls[name]; ok && before.progress == now.progress {
+		now.since = before.since
+	}
+	m.stalls[name] = now
+	return min(m.now.Sub(now.since), t.LongestWait) > max(old, lostAfterDials*m.dialTime())+aboutToTimeOut
+}
+
 // allIdleAreJustUsed is reason 3. It never holds beside a free slot.
 func (m *moment) allIdleAreJustUsed(t inside.Tenant) bool {
 	atMax := t.Max > 0 && m.partyOf(t).busy+m.partyOf(t).idle >= t.Max
@@ -118,7 +135,7 @@ func (m *moment) allIdleAreJustUsed(t inside.Tenant) bool {
 	}
 	return !slices.ContainsFunc(m.tenants, func(owner inside.Tenant) bool {
 		freedAt := m.historyOf(owner.Database).freedAt
-		// A tenant whose close hangs is not evicted, since the taker would only wait for the next close.
+		// A tenant whose close is slow is evicted last, since the taker would only wait for the next close.
 		if owner.Idle == 0 || owner.Idle > len(freedAt) || owner.Closing > 0 || atMax && owner.Group != t.Group {
 			return false
 		}
@@ -127,35 +144,13 @@ func (m *moment) allIdleAreJustUsed(t inside.Tenant) bool {
 	})
 }
 
-// othersUseThePool is the condition of reason 4. Events name no group, and one database may be in several.
-func (m *moment) othersUseThePool(t inside.Tenant) bool {
-	return slices.ContainsFunc(m.lastUses, func(u use) bool {
-		return m.now.Sub(u.at) < lately && (u.database != t.Database || m.CannotSeeAnswers)
-	})
-}
-
-// notComeBack returns the most slots of t, or of its group, that can count as not having come back.
-func (m *moment) notComeBack(t inside.Tenant) int {
-	count := func(busy int, counts func(database, group string) bool) int {
-		var answeredAt time.Time
-		for _, other := range m.tenants {
-			if at := m.historyOf(other.Database).answeredAt; counts(other.Database, other.Group) && at.After(answeredAt) {
-				answeredAt = at
-			}
-		}
-		beforeLastAnswer, young := 0, 0
-		for _, h := range m.holders {
-			if counts(h.Database, h.Group) && m.now.Add(-h.Held).Before(answeredAt) {
-				beforeLastAnswer++
-			}
-			if counts(h.Database, h.Group) && h.Held < old {
-				young++
-			}
-		}
-		return busy - min(beforeLastAnswer, young)
+// tenantLimit is MaxPerDetails, or its default.
+func (m *moment) tenantLimit() int {
+	switch {
+	case m.cfg.MaxPerDetails > 0:
+		return m.cfg.MaxPerDetails
+	case m.cfg.MaxPerDetails == 0 && m.cap > smallCap:
+		return m.cap - m.cap/3
 	}
-	return max(
-		count(t.Open()-t.Idle, func(database, group string) bool { return database == t.Database && group == t.Group }),
-		count(m.partyOf(t).busy, func(database, group string) bool { return inOneParty(t, database, group) }),
-	)
+	return math.MaxInt
 }

@@ -15,29 +15,19 @@ import (
 
 // A Checker watches one pool, until that is closed.
 type Checker struct {
-	// CannotSeeAnswers says that loans may end badly in ways that no event shows, as on an unreliable
-	// server. The checker then does not rely on a loan having come back.
-	CannotSeeAnswers bool
-
 	pool *connectionpool.ConnectionPool
 	cfg  connectionpool.Config
 
 	mu          sync.Mutex
 	longestMove time.Duration // of all dials and switches
 	databases   map[string]*history
-	lastUses    []use // the last of each of the last two databases, latest first
+	usedAt      time.Time // when a loan last ended
 	stalls      map[tenantName]stall
 }
 
 // A history is what has happened to the tenants of one database name.
 type history struct {
-	freedAt    []time.Time // when its last few connections came back or arrived, latest last
-	answeredAt time.Time   // when a loan last ended in time
-}
-
-type use struct {
-	database string
-	at       time.Time
+	freedAt []time.Time // when its last few connections came back or arrived, latest last
 }
 
 type tenantName struct{ database, group string }
@@ -56,12 +46,12 @@ type progress struct {
 
 // New starts to watch pool, which was made with cfg.
 func New(pool *connectionpool.ConnectionPool, cfg connectionpool.Config) *Checker {
-	c := &Checker{pool: pool, cfg: cfg, databases: make(map[string]*history), lastUses: make([]use, 2)}
+	c := &Checker{pool: pool, cfg: cfg, databases: make(map[string]*history)}
 	pool.Observe(c.record)
 	return c
 }
 
-func (c *Checker) record(ctx context.Context, e connectionpool.Event) {
+func (c *Checker) record(_ context.Context, e connectionpool.Event) {
 	if e.Kind == connectionpool.EventWait {
 		return
 	}
@@ -73,13 +63,7 @@ func (c *Checker) record(ctx context.Context, e connectionpool.Event) {
 		c.longestMove = max(c.longestMove, e.Duration)
 		return
 	}
-	if deadline, ok := ctx.Deadline(); !c.CannotSeeAnswers && (!ok || at.Before(deadline)) {
-		h.answeredAt = at
-	}
-	if c.lastUses[0].database != e.Database {
-		c.lastUses[1] = c.lastUses[0]
-	}
-	c.lastUses[0] = use{e.Database, at}
+	c.usedAt = at
 }
 
 func (c *Checker) historyOf(database string) *history {
@@ -101,7 +85,6 @@ func (c *Checker) Check() error {
 		c.stalls = nil
 		return nil
 	}
-	m.holders = c.pool.Holders()
 
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -127,7 +127,7 @@ func (b *Bridge[K]) run(ctx context.Context, r Request[K], f func(*loan) error) 
 // Exec runs a statement that returns no rows.
 func (b *Bridge[K]) Exec(ctx context.Context, r Request[K], query string, args []any) (result sql.Result, err error) {
 	err = b.run(ctx, r, func(l *loan) (err error) {
-		result, err = l.exec(ctx, statement{query: query, args: arguments{plain: args}, isWholeLoan: true})
+		result, err = l.exec(ctx, statement{query: query, isWholeLoan: true}, arguments{plain: args})
 		return err
 	})
 	return result, err

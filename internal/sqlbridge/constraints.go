@@ -179,7 +179,7 @@ func (l *loan) restoreSettings() {
 
 func (l *loan) readSetting(ctx context.Context, which int) (string, error) {
 	setting := constraintSettings[which]
-	rows, st, err := forRows.run(ctx, l, statement{query: setting.read + setting.name})
+	rows, st, err := forRows.run(ctx, l, statement{query: setting.read + setting.name}, arguments{})
 	defer l.Conn.finish(st, binding{})
 	if err != nil {
 		return "", err
@@ -199,7 +199,7 @@ func (l *loan) readSetting(ctx context.Context, which int) (string, error) {
 
 func (l *loan) writeSetting(ctx context.Context, which int, value string) error {
 	setting := constraintSettings[which]
-	_, st, err := forResult.run(ctx, l, statement{query: setting.set + setting.name + " = " + value})
+	_, st, err := forResult.run(ctx, l, statement{query: setting.set + setting.name + " = " + value}, arguments{})
 	l.Conn.finish(st, binding{})
 	return err
 }

@@ -216,21 +216,21 @@ func (h *handle[K]) beforeStatement(ctx context.Context, st *statement) (_ conte
 }
 
 func (h *handle[K]) exec(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Result, error) {
-	st := statement{query: query, args: arguments{named: args}, pin: p}
+	st := statement{query: query, pin: p}
 	ctx, err := h.beforeStatement(ctx, &st)
 	if err != nil {
 		return nil, err
 	}
-	return h.loan.exec(ctx, st)
+	return h.loan.exec(ctx, st, arguments{named: args})
 }
 
 func (h *handle[K]) query(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Rows, error) {
-	st := statement{query: query, args: arguments{named: args}, pin: p}
+	st := statement{query: query, pin: p}
 	ctx, err := h.beforeStatement(ctx, &st)
 	if err != nil {
 		return nil, err
 	}
-	rows, err := h.loan.query(ctx, st)
+	rows, err := h.loan.query(ctx, st, arguments{named: args})
 	if err == nil && st.isWholeLoan {
 		// The rows end the loan. If they are forgotten, database/sql keeps h for good, so h must keep nothing.
 		h.loan, h.takenWith = nil, nil

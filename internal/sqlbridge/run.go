@@ -7,10 +7,9 @@ import (
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
-// A statement is one call of Exec or Query.
+// A statement is one call of Exec or Query. Its arguments are passed apart, which keeps them off the heap.
 type statement struct {
 	query       string
-	args        arguments
 	pin         *pin // of the user's prepared statement, or nil
 	isWholeLoan bool // the loan ends with it, as on a sql.DB but not on a Tx or a Conn
 }
@@ -29,8 +28,8 @@ var (
 
 // run sends a statement as database/sql would: directly if the driver supports that, and otherwise
 // prepared. A statement with a pin is always prepared. The caller must pass st to Conn.finish.
-func (r runner[R]) run(ctx context.Context, l *loan, s statement) (out R, st *prepared, err error) {
-	c, query, args, p := l.Conn, s.query, s.args, s.pin
+func (r runner[R]) run(ctx context.Context, l *loan, s statement, args arguments) (out R, st *prepared, err error) {
+	c, query, p := l.Conn, s.query, s.pin
 	defer c.noteText(query)
 	if p == nil && r.supported(c.raw) {
 		c.statements.dropIfClosed(c.statements.byQuery[query])
@@ -74,13 +73,13 @@ func (c *Conn) finish(st *prepared, b binding) {
 	_ = c.closeDropped() // which has recorded its error in the verdict
 }
 
-func (l *loan) exec(ctx context.Context, s statement) (result driver.Result, err error) {
+func (l *loan) exec(ctx context.Context, s statement, args arguments) (result driver.Result, err error) {
 	if err := l.checkBeforeSending(ctx, s); err != nil {
 		return nil, err
 	}
 	err = l.call(func() error {
 		ctx, b := l.Conn.bind(ctx)
-		raw, st, err := forResult.run(ctx, l, s)
+		raw, st, err := forResult.run(ctx, l, s, args)
 		if err == nil {
 			result = copyResult(raw)
 		}
@@ -94,14 +93,14 @@ func (l *loan) exec(ctx context.Context, s statement) (result driver.Result, err
 }
 
 // query returns rows that end the loan, if the statement is all of it.
-func (l *loan) query(ctx context.Context, s statement) (driver.Rows, error) {
+func (l *loan) query(ctx context.Context, s statement, args arguments) (driver.Rows, error) {
 	if err := l.checkBeforeSending(ctx, s); err != nil {
 		return nil, err
 	}
 	var r *rows
 	if err := l.call(func() error {
 		bound, b := l.Conn.bind(ctx)
-		raw, st, err := forRows.run(bound, l, s)
+		raw, st, err := forRows.run(bound, l, s, args)
 		if err != nil {
 			l.Conn.finish(st, b)
 			return err

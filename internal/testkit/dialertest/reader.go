@@ -31,7 +31,7 @@ func ReadAtRandom(random *rand.Rand, rows *sql.Rows, pause, cancel func()) (seen
 		onRow = moved && what == "Next"
 		see(what, moved)
 	}
-	for range 1 + random.IntN(40) {
+	for left := 1 + random.IntN(40); left > 0; left-- {
 		switch action := random.IntN(40); {
 		case action < 14:
 			move("Next", rows.Next)
@@ -48,6 +48,8 @@ func ReadAtRandom(random *rand.Rand, rows *sql.Rows, pause, cancel func()) (seen
 			move("NextResultSet", rows.NextResultSet)
 		case action == 29 && cancel != nil && held == nil && random.IntN(4) == 0:
 			cancel()
+			move("Next", rows.Next)
+			left = 0
 		default:
 			pause()
 		}

@@ -11,8 +11,7 @@
 // driver.
 //
 // [ConnectionPool.DBFunc] gives one *sql.DB for all tenants instead. When tenants want more
-// than the cap, they share it fairly, within Config.MaxPerDetails, Config.Reserve and
-// [ConnectionPool.SetShares].
+// than the cap, they share it fairly.
 //
 // Behind the pool stands a [ConnectionManager]: one goroutine that decides who
 // gets which connection. It knows nothing of SQL, and can pool anything that

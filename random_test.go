@@ -243,7 +243,7 @@ func TestRandomActions(t *testing.T) {
 				callers.Go(func() {
 					for range 20 {
 						err := randomAction(within(t, []time.Duration{d.upTo(40 * ms), 24 * time.Hour}[d.n(2)]), t, p, d)
-						if err != nil && !strings.Contains(err.Error(), "brittleError") && !slices.ContainsFunc(expectedErrors, func(e error) bool { return errors.Is(err, e) }) {
+						if err != nil && !strings.Contains(err.Error(), "whose methods panic") && !slices.ContainsFunc(expectedErrors, func(e error) bool { return errors.Is(err, e) }) {
 							t.Errorf("unexpected error: %v", err)
 						}
 						checkBooks(t, p, cfg)

@@ -21,7 +21,7 @@ func run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20, MaxPerDetails: 10, Reserve: 3})
+	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20})
 	if err != nil {
 		return err
 	}

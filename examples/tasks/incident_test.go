@@ -17,7 +17,7 @@ import (
 
 func printHolders(logger *log.Logger, pool *connectionpool.ConnectionPool) {
 	for _, h := range pool.Holders() {
-		logger.Println(h.Database, h.Held, h.RequestID, h.CallSite)
+		logger.Println(h.Database, h.Held, h.RequestID, h.CallSite, h.Running)
 	}
 }
 

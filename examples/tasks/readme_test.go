@@ -26,7 +26,7 @@ func serveOrders(serve func(http.Handler)) error {
 	if err != nil {
 		return err
 	}
-	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20, MaxPerDetails: 10, Reserve: 3})
+	pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20})
 	if err != nil {
 		return err
 	}
@@ -73,7 +73,9 @@ func TestTheReadmesFirstCall(t *testing.T) {
 	require.NoError(t, err)
 	acme := dialertest.Open(t, connectionpool.Details{Database: "acme"}, 1, dialer)
 	acme.Do("CREATE TABLE orders AS SELECT 'anvil' AS item")
-	ctx, pool, auth, orders := t.Context(), acme.ConnectionPool, acme.Auth, 0
-	require.NoError(t, pool.QueryRow(ctx, auth, "acme", "SELECT count(*) FROM orders").Scan(&orders))
+	ctx, pool, password, orders := t.Context(), acme.ConnectionPool, "unused", 0
+	auth := connectionpool.Auth{User: "acme", Password: password} // or dialer.Details().Auth, the one in the URL
+	err = pool.QueryRow(ctx, auth, "acme", "SELECT count(*) FROM orders").Scan(&orders)
+	require.NoError(t, err)
 	assert.Equal(t, 1, orders)
 }

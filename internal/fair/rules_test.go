@@ -88,14 +88,17 @@ func TestRevoke(t *testing.T) {
 	assert.Same(t, other, b.firstInLine(b.Line())[0], "only until it has been served")
 }
 
-func TestEvictionOrder(t *testing.T) {
+func TestFirstToTake(t *testing.T) {
 	b := newBooks(20, 0)
 	spare := b.idle(b.tenant())
-	b.pass(lately / 2)
-	idle := Candidates{LeastRecentTenant: b.idle(b.tenant()), LongestUnused: spare}
-	assert.Same(t, idle.LeastRecentTenant, b.evictionOrder(idle)[0])
-	b.pass(lately / 2)
-	assert.Same(t, spare, b.evictionOrder(idle)[0])
+	b.pass(lately)
+	idle, taker := Candidates{LeastRecentTenant: b.idle(b.tenant()), LongestUnused: spare}, b.queue(b.tenant(), 1)
+	b.queue(b.tenant(), 1)
+	first, _ := b.firstToTake(taker, idle)
+	assert.Same(t, spare, first, "the other has just been used")
+	b.pass(lately)
+	first, _ = b.firstToTake(taker, idle)
+	assert.Same(t, idle.LeastRecentTenant, first)
 }
 
 func TestEvensOut(t *testing.T) {

@@ -21,13 +21,13 @@ func (cm *ConnectionManager[K, C]) SetMaxConnections(ctx context.Context, n int)
 	if err := checkCap(n); err != nil {
 		return err
 	}
-	return cm.resize(ctx, n, n)
+	return cm.resize(ctx, resizeRequest{n: n, ceiling: n})
 }
 
 // resize changes the cap. See [fair.Policy.SetCap] for the ceiling.
-func (cm *ConnectionManager[K, C]) resize(ctx context.Context, n, ceiling int) error {
-	w := newWatch()
-	return wrap(cm.inbox.await(ctx, w, resizeRequest{w, n, ceiling}))
+func (cm *ConnectionManager[K, C]) resize(ctx context.Context, r resizeRequest) error {
+	r.watch = newWatch()
+	return wrap(cm.inbox.await(ctx, r.watch, r))
 }
 
 // Drain closes the connections whose key matches: idle ones now, and the others
@@ -56,16 +56,17 @@ func wrap(err error) error {
 	return nil
 }
 
-func (m *manager) resize(w *watch, n, ceiling int) {
+func (m *manager) resize(r resizeRequest) {
+	w, n := r.watch, r.n
 	if !m.startWatch(w) {
 		return
 	}
-	if sum := m.counters.get(minimumSum); int64(n) < sum {
+	if sum := m.counters.get(minimumSum); int64(n) < sum && !r.byFleet {
 		m.watches.answer(w, fmt.Errorf("a cap of %d is below the minimums, which add up to %d", n, sum))
 		return
 	}
 	tenantLimit := m.policy.TenantLimit()
-	m.policy.SetCap(n, ceiling, m.bookings)
+	m.policy.SetCap(n, r.ceiling, m.bookings)
 	if m.policy.TenantLimit() != tenantLimit {
 		m.reviewWaitingTenants()
 	}
@@ -136,9 +137,10 @@ type watch struct {
 	slots map[*slot]struct{}
 	met   func() bool
 
-	missing   func() string // says what it still waits for
-	minimumOf *tenant       // if it waits for a minimum, the tenant whose failed dial ends it
-	reply     chan error
+	missing          func() string // says what it still waits for
+	minimumOf        *tenant       // if it waits for a minimum, the tenant whose failed dial ends it
+	outlastsShutdown bool          // it goes on waiting while the pool stops
+	reply            chan error
 
 	allLink, polledLink list.Link[watch]
 }
@@ -173,13 +175,13 @@ func (in *inbox) awaitAnswer(ctx context.Context, w *watch) error {
 	}
 }
 
-// startWatch adds w to those that wait, and reports whether the pool is still running. If not, it answers w.
+// startWatch adds w to those that wait, and reports whether it does. If the pool is stopping, it answers w instead.
 func (m *manager) startWatch(w *watch) bool {
 	m.watches.all.PushBack(&w.allLink)
-	if m.stopping {
+	if m.stopping && !w.outlastsShutdown {
 		m.watches.answer(w, ErrPoolClosed)
 	}
-	return !m.stopping
+	return w.allLink.Linked()
 }
 
 // watches are the calls that have not been answered yet.
@@ -197,9 +199,11 @@ func (ws *watches) answer(w *watch, err error) {
 	}
 }
 
-func (ws *watches) answerAll(err error) {
+func (ws *watches) shutDown() {
 	for w := range ws.all.All {
-		ws.answer(w, err)
+		if !w.outlastsShutdown {
+			ws.answer(w, ErrPoolClosed)
+		}
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/connectionpool/connectionpool/internal/fair"
@@ -83,11 +84,11 @@ func (in insider) CapFor(busy int) int {
 }
 
 func (in insider) Resize(ctx context.Context, n, ceiling int) error {
-	return in.pool.manager.resize(ctx, n, ceiling)
+	return in.pool.manager.resize(ctx, resizeRequest{n: n, ceiling: ceiling, byFleet: true})
 }
 
 func (in insider) Stop(db string, suspend bool) (gone <-chan error, resume func()) {
-	w, resume := in.pool.stop(stoppage{database: db, all: db == "", pause: !suspend})
+	w, resume := in.pool.stop(stoppage{database: db, all: db == "", pause: !suspend, forFleet: true})
 	return w.reply, resume
 }
 
@@ -95,10 +96,14 @@ func (in insider) PassPauses(ctx context.Context) (_ context.Context, end func()
 	return in.pool.jobs.begin(ctx, &job{passesPauses: true})
 }
 
-func (in insider) ReloadFailed(db string, err error) {
+func (in insider) Warn(message, db string, err error) {
 	d := Details{Database: db}
-	in.pool.manager.inbox.send(warnRequest{event{kind: eventReloadFails, tenant: identity{key: d, details: d}, err: err}})
+	in.pool.manager.inbox.send(warnRequest{event{kind: eventOutside, message: message, tenant: identity{key: d, details: d}, err: err}})
 }
+
+func (in insider) WaitsForServer() bool { return in.pool.manager.cfg.WaitForServer }
+
+func (in insider) Fleet() *atomic.Pointer[inside.Fleet] { return &in.pool.fleet }
 
 func (in insider) CapWanted() int { return in.pool.jobs.capWanted() }
 

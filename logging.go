@@ -33,7 +33,6 @@ var messages = [...]string{
 	eventCannotSwitch: "sessions cannot be shared, so each move is a dial",
 	eventStall:        "callers wait, and no connection comes back",
 	eventForgotten:    "rows were never closed: call Close on rows, and Scan on a row",
-	eventReloadFails:  "the function of the fleet's BeforeResume fails, and calls wait for it",
 }
 
 const (
@@ -42,15 +41,15 @@ const (
 	shutOutAfter = 500 * time.Millisecond
 )
 
-// warn emits a warning, unless one of its kind has been emitted lately.
+// warn emits a warning, unless one with its message has been emitted lately.
 func (m *manager) warn(e event) {
-	if m.mayWarn(e.kind) {
-		m.sinks.quietUntil[e.kind] = m.now() + warnEvery
+	if message := e.text(); m.mayWarn(message) {
+		m.sinks.quietUntil[message] = m.now() + warnEvery
 		m.emit(e)
 	}
 }
 
-func (m *manager) mayWarn(kind eventKind) bool { return m.now() >= m.sinks.quietUntil[kind] }
+func (m *manager) mayWarn(message string) bool { return m.now() >= m.sinks.quietUntil[message] }
 
 // warn is the manager's, for a warning about s.
 func (s *slot) warn(kind eventKind, err error) {
@@ -102,6 +101,8 @@ func newLogSink(logger *slog.Logger) sink {
 	return s
 }
 
+func (e *event) text() string { return cmp.Or(e.message, messages[e.kind]) }
+
 func (e *event) level() slog.Level {
 	if e.kind >= eventCloseFailed || e.kind == eventClose && e.reason == closedHeld {
 		return slog.LevelWarn
@@ -110,7 +111,7 @@ func (e *event) level() slog.Level {
 }
 
 func (e *event) record(level slog.Level) slog.Record {
-	r := slog.NewRecord(e.at, level, "connectionpool: "+messages[e.kind], 0)
+	r := slog.NewRecord(e.at, level, "connectionpool: "+e.text(), 0)
 	traced := level == slog.LevelWarn && e.caller.stack != nil
 	if traced {
 		r.AddAttrs(slog.String("at", e.caller.stack.CallSite))

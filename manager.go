@@ -134,6 +134,7 @@ func newManager(cfg settings, in *inbox, clock *alarm.Clock, workers *sync.WaitG
 		defaultLimit: defaultLimit{settled: !cfg.limitsByDefault},
 		retry:        alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
 	}
+	m.sinks.quietUntil = make(map[string]alarm.Instant)
 	m.sinks.add(newLogSink(cfg.Logger))
 	return m
 }

@@ -5,8 +5,9 @@ import (
 	"fmt"
 )
 
-// requestMinimum answers w when t has n connections, or at once if that cannot be.
-func (t *tenant) requestMinimum(w *watch, n int) {
+// requestMinimum answers w when t has n connections, or at once if that cannot be. highestCap
+// is 0, unless a fleet's member will raise the cap for the minimums.
+func (t *tenant) requestMinimum(w *watch, n, highestCap int) {
 	m := t.manager
 	t.markChanged()
 	if !m.startWatch(w) {
@@ -16,7 +17,7 @@ func (t *tenant) requestMinimum(w *watch, n int) {
 	if old != nil {
 		sum -= old.minimum
 	}
-	if limit := m.policy.Cap(); n > limit || sum > limit {
+	if limit := max(m.policy.Cap(), highestCap); n > limit || sum > limit {
 		m.watches.answer(w, fmt.Errorf("with a minimum of %d the minimums add up to %d, above the cap of %d", n, sum, limit))
 		return
 	}
@@ -86,10 +87,10 @@ func (t *tenant) takeOverMinimum() {
 // minimum stays. It is refused if it is above Config.MaxPerDetails, or if the
 // minimums would add up to more than the cap.
 func (cm *ConnectionManager[K, C]) SetMinConnections(ctx context.Context, key K, n int) error {
-	return cm.setMinimum(ctx, address[K]{key: key}, n)
+	return cm.setMinimum(ctx, address[K]{key: key}, n, 0)
 }
 
-func (cm *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K], n int) error {
+func (cm *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K], n, highestCap int) error {
 	if err := checkKey(to.key); err != nil {
 		return err
 	}
@@ -102,7 +103,7 @@ func (cm *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K]
 	case n > to.share.Max && to.share.Max > 0:
 		err = fmt.Errorf("a minimum of %d is above Share.Max, which is %d", n, to.share.Max)
 	default:
-		err = cm.inbox.await(ctx, w, minimumRequest[K]{w, cm.tenants, to, n})
+		err = cm.inbox.await(ctx, w, minimumRequest[K]{w, cm.tenants, to, n, highestCap})
 	}
 	if err != nil {
 		return errorFor(to.key, err)

@@ -89,17 +89,17 @@ const (
 	eventServerFull
 	eventDialsFail
 	eventWholeCap
-	eventReloadFails
+	eventOutside // of a fleet's member or a listener
 	eventCannotSwitch
 	eventStall
 	eventForgotten
-	eventKindCount
 )
 
 // An event is something that the manager did or learned, on its way to a sink.
 type event struct {
 	kind    eventKind
 	tenant  identity
+	message string // of an eventOutside
 	conn    uint64 // 0 if it is about no connection
 	caller  caller
 	at      time.Time
@@ -144,7 +144,7 @@ func flush(ctx context.Context, sinks ...sink) error {
 type sinks struct {
 	all        []sink
 	dropped    int64
-	quietUntil [eventKindCount]alarm.Instant // for warnings that could repeat
+	quietUntil map[string]alarm.Instant // by message, for warnings that could repeat
 }
 
 // want reports whether an event of that kind is worth making. The first sink is the log's.

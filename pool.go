@@ -9,6 +9,7 @@ import (
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
 	"github.com/connectionpool/connectionpool/internal/frames"
+	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
@@ -37,6 +38,7 @@ type ConnectionPool struct {
 	share   atomic.Pointer[func(context.Context, Details) Share]
 	epoch   atomic.Uint64 // as in [lend.Loan]
 	jobs    *jobs
+	fleet   atomic.Pointer[inside.Fleet]
 }
 
 type pooledConn = sqlbridge.Conn
@@ -241,13 +243,18 @@ func (p *ConnectionPool) SetMaxConnections(ctx context.Context, n int) error {
 
 // SetMinConnections keeps n connections open for auth and db, and returns when
 // they are there. They are kept for the target of ctx, in the group that SetShares gives for it.
+// In a fleet, the member first claims the room for them.
 // See [ConnectionManager.SetMinConnections].
 func (p *ConnectionPool) SetMinConnections(ctx context.Context, auth Auth, db string, n int) error {
 	to, _, err := p.address(ctx, Details{auth, db}, false)
 	if err != nil {
 		return err
 	}
-	return p.manager.setMinimum(ctx, to, n)
+	highestCap := 0
+	if fleet := p.fleet.Load(); fleet != nil {
+		highestCap = fleet.HighestCap
+	}
+	return p.manager.setMinimum(ctx, to, n, highestCap)
 }
 
 // Drain closes the connections whose details match, and returns when they are

@@ -78,12 +78,13 @@ type (
 	resizeRequest struct {
 		watch      *watch
 		n, ceiling int
+		byFleet    bool // whose member may need time to cover the minimums
 	}
 	minimumRequest[K comparable] struct {
-		watch   *watch
-		index   tenantIndex[K]
-		address address[K]
-		n       int
+		watch         *watch
+		index         tenantIndex[K]
+		address       address[K]
+		n, highestCap int
 	}
 	drainRequest struct {
 		watch *watch
@@ -108,9 +109,9 @@ type (
 	}
 )
 
-func (r resizeRequest) apply(m *manager) { m.resize(r.watch, r.n, r.ceiling) }
+func (r resizeRequest) apply(m *manager) { m.resize(r) }
 func (r minimumRequest[K]) apply(m *manager) {
-	r.index.find(m, &r.address).requestMinimum(r.watch, r.n)
+	r.index.find(m, &r.address).requestMinimum(r.watch, r.n, r.highestCap)
 }
 func (r drainRequest) apply(m *manager)          { m.drain(r.watch, r.keys) }
 func (r moveMinimumRequest[K]) apply(m *manager) { r.index.find(m, &r.address).takeOverMinimum() }

@@ -63,7 +63,7 @@ func (cm *ConnectionManager[K, C]) Close() (err error) {
 
 func (m *manager) shutDown() {
 	m.stopping = true
-	m.watches.answerAll(ErrPoolClosed)
+	m.watches.shutDown()
 	for t := range m.tenants.All {
 		t.refuseQueue(refusal{reason: refusedClosed})
 		t.drain(closedPool)

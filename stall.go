@@ -59,7 +59,7 @@ func (t *tenant) watchForStall(w *waiter) {
 			t.reviewBy(at)
 		}
 	}
-	if min(poolAt, ownAt) > m.now() || !m.mayWarn(eventStall) {
+	if min(poolAt, ownAt) > m.now() || !m.mayWarn(messages[eventStall]) {
 		return
 	}
 	t.tellPolicy()

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
@@ -18,7 +19,7 @@ import (
 // resume ends the suspension, and does nothing a second time. Suspensions nest.
 // If ctx ends first, Suspend returns its error and nothing stays suspended.
 func (p *ConnectionPool) Suspend(ctx context.Context, db string) (resume func(), err error) {
-	return p.keepAway(ctx, stoppage{database: db})
+	return p.blockDatabase(ctx, stoppage{database: db})
 }
 
 // Pause is as [ConnectionPool.Suspend], but calls for db wait instead of failing. Use it to
@@ -32,7 +33,7 @@ func (p *ConnectionPool) Suspend(ctx context.Context, db string) (resume func(),
 // A transaction that makes a second call for db outside itself keeps Pause waiting, until
 // that call gives up. Give ctx a deadline.
 func (p *ConnectionPool) Pause(ctx context.Context, db string) (resume func(), err error) {
-	return p.keepAway(ctx, stoppage{database: db, pause: true})
+	return p.blockDatabase(ctx, stoppage{database: db, pause: true})
 }
 
 // A stoppage is one suspension or pause.
@@ -40,9 +41,10 @@ type stoppage struct {
 	database string
 	all      bool // it is for every database
 	pause    bool
+	forFleet bool // a member must answer while its pool shuts down, and its pause does not wait for WithDB
 }
 
-func (p *ConnectionPool) keepAway(ctx context.Context, s stoppage) (resume func(), err error) {
+func (p *ConnectionPool) blockDatabase(ctx context.Context, s stoppage) (resume func(), err error) {
 	if err := ctx.Err(); err != nil {
 		return func() {}, wrap(err)
 	}
@@ -56,6 +58,7 @@ func (p *ConnectionPool) keepAway(ctx context.Context, s stoppage) (resume func(
 // stop begins s. Its watch is answered once no connection is left, or resume has been called.
 func (p *ConnectionPool) stop(s stoppage) (w *watch, resume func()) {
 	inbox, w := p.manager.inbox, newWatch()
+	w.outlastsShutdown = s.forFleet
 	inbox.sendWatched(w, stopRequest{w, s})
 	return w, sync.OnceFunc(func() {
 		p.epoch.Add(1)
@@ -131,7 +134,9 @@ func (m *manager) beginStoppage(w *watch, s stoppage) {
 			}
 		}
 	}
-	m.watches.awaitSlots(w, slotsOf(tenants))
+	m.watches.awaitSlots(w, slices.DeleteFunc(slotsOf(tenants), func(slot *slot) bool {
+		return s.forFleet && s.pause && slot.state() == fair.InUse && slot.caller.migration
+	}))
 }
 
 func (m *manager) endStoppage(w *watch, s stoppage) {

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,7 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/pgconfig"
 	"github.com/connectionpool/connectionpool/internal/redact"
 )
@@ -24,8 +25,7 @@ const (
 	slotKind   = 0 << 24 // exclusive: the right to one session
 	demandKind = 1 << 24 // shared: how many connections its holder could use
 	budgetKind = 2 << 24 // shared: the budget that its holder was given
-	// Older members ignore these.
-	ableKind   = 3 << 24 // shared, with the number 0: its holder takes part in pauses
+	ableKind   = 3 << 24 // shared, with the number 0: its holder takes part in pauses; earlier releases look for it
 	noticeKind = 4 << 24 // exclusive: its holder asks for a pause or a suspension, which has this number
 	answerKind = 5 << 24 // shared: its holder has no connection for the notice of this number, and has not resumed
 	recentKind = 6 << 24 // shared, with the number 0: its holder has lately seen a notice
@@ -69,47 +69,45 @@ func (c *postgresControl) open(ctx context.Context) (err error) {
 	defer cancel()
 	c.conn, err = pgx.ConnectConfig(ctx, c.config.Copy())
 	if err != nil {
-		if connectErr, ok := errors.AsType[*pgconn.ConnectError](err); ok {
-			connectErr.Config.Password = ""
-		}
-		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "53300" {
-			err = fmt.Errorf("%w: %w", connectionpool.ErrServerFull, err)
-		}
-		return redact.Error(err, c.config.Password)
+		return redact.Error(pgconfig.Classify(err, lend.Place{}), c.config.Password)
 	}
 	c.readOnly, c.demand = c.conn.PgConn().ParameterStatus("default_transaction_read_only"), 0
-
-	if err = pgconfig.RefusePooler(ctx, c.conn.PgConn()); err == nil && c.pid != 0 {
-		// If this is forbidden, the old locks last until the server gives up on the link.
-		_, _ = c.conn.Exec(ctx, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND backend_start = $2", c.pid, c.started)
-	}
-	var standby bool
-	if err == nil {
-		err = c.conn.QueryRow(ctx, `SELECT pid, backend_start, pg_is_in_recovery(), pg_advisory_lock_shared($1, $2), pg_advisory_lock_shared($1, $3)
-			FROM pg_stat_get_activity(pg_backend_pid())`, c.class, ableKind, budgetKind+c.budget).Scan(&c.pid, &c.started, &standby, nil, nil)
-	}
-	if standby {
-		err = errors.New("the server is a standby, where locks do not exclude the primary's: name the primary, or set target_session_attrs=primary")
-	} else if err == nil {
-		err = c.exec(ctx, "LISTEN "+c.channel())
-	}
-	if err != nil {
+	if err = c.setUp(ctx); err != nil {
 		c.close()
 	}
 	return err
 }
 
+func (c *postgresControl) setUp(ctx context.Context) error {
+	if err := pgconfig.RefusePooler(ctx, c.conn.PgConn()); err != nil {
+		return err
+	}
+	// Under a default role, the login could neither see nor end its own sessions. If ending the last
+	// session is forbidden all the same, its locks last until the server gives up on the link.
+	_ = c.exec(ctx, "SET ROLE NONE")
+	_ = c.exec(ctx, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE pid = $1 AND backend_start = $2", c.pid, c.started)
+	var standby bool
+	var lockTable int
+	switch err := c.conn.QueryRow(ctx, `SELECT pid, backend_start, pg_is_in_recovery(), current_setting('max_locks_per_transaction')::bigint *
+		(current_setting('max_connections')::int + current_setting('max_prepared_transactions')::int)
+		FROM pg_stat_get_activity(pg_backend_pid())`).Scan(&c.pid, &c.started, &standby, &lockTable); {
+	case err != nil:
+		return err
+	case standby:
+		return errors.New("the server is a standby, where locks do not exclude the primary's: name the primary, or set target_session_attrs=primary")
+	case c.budget > lockTable/2: // a full table would fail the statements of all of the server's clients
+		return fmt.Errorf("a budget of %d needs over half of the server's %d locks: raise its max_locks_per_transaction", c.budget, lockTable)
+	}
+	return cmp.Or(c.mark(ctx, []int{ableKind, budgetKind + c.budget}, nil), c.exec(ctx, "LISTEN "+c.channel()))
+}
+
 func (c *postgresControl) read(ctx context.Context) (lockTable, error) {
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
-	defer cancel()
 	c.woken = false
-	rows, _ := c.conn.Query(ctx, `SELECT pid, objid::int, database = (SELECT oid FROM pg_database WHERE datname = current_database())
-		FROM pg_locks WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2 AND granted AND pid IS NOT NULL`, uint32(c.class))
 	t := lockTable{self: c.pid, slots: make(map[int]int), demand: make(map[int]int), marks: make(map[int][]int)}
 	var holder, key int
 	var here bool
 	var conflict error
-	_, err := pgx.ForEachRow(rows, []any{&holder, &key, &here}, func() error {
+	err := c.query(ctx, []any{&holder, &key, &here}, func() {
 		switch kind, number := key&^numberMask, key&numberMask; {
 		case !here:
 			conflict = errors.New("another member's control session is in another database, where locks do not exclude ours")
@@ -124,8 +122,8 @@ func (c *postgresControl) read(ctx context.Context) (lockTable, error) {
 		default:
 			t.marks[key] = append(t.marks[key], holder)
 		}
-		return nil
-	})
+	}, `SELECT pid, objid::int, database = (SELECT oid FROM pg_database WHERE datname = current_database())
+		FROM pg_locks WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2 AND granted AND pid IS NOT NULL`, uint32(c.class))
 	t.missed, c.missed = c.missed, false
 	switch {
 	case err != nil:
@@ -148,11 +146,9 @@ func (c *postgresControl) lock(ctx context.Context, slots []int, n int) (got int
 	if len(slots) == 0 {
 		return 0, nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
-	defer cancel()
 	// The scan stops at the limit. If a server ever took more, the next round would free them.
-	err = c.conn.QueryRow(ctx, "SELECT count(*) FROM (SELECT FROM unnest($2::int[]) slot WHERE pg_try_advisory_lock($1, slot) LIMIT $3) got",
-		c.class, slots, n).Scan(&got)
+	err = c.query(ctx, []any{&got}, nil,
+		"SELECT count(*) FROM (SELECT FROM unnest($2::int[]) slot WHERE pg_try_advisory_lock($1, slot) LIMIT $3) got", c.class, slots, n)
 	return got, err
 }
 
@@ -163,11 +159,21 @@ func (c *postgresControl) unlock(ctx context.Context, slots []int) error {
 	return c.exec(ctx, "SELECT pg_advisory_unlock($1, slot) FROM unnest($2::int[]) slot", c.class, slots)
 }
 
-func (c *postgresControl) exec(ctx context.Context, query string, args ...any) error {
+// query runs a statement, and scans each of its rows into dest before it calls each. Either may be nil.
+func (c *postgresControl) query(ctx context.Context, dest []any, each func(), sql string, args ...any) error {
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
-	_, err := c.conn.Exec(ctx, query, args...)
-	return err
+	rows, _ := c.conn.Query(ctx, sql, args...)
+	for rows.Next() {
+		if dest != nil && rows.Scan(dest...) == nil && each != nil {
+			each()
+		}
+	}
+	return rows.Err()
+}
+
+func (c *postgresControl) exec(ctx context.Context, sql string, args ...any) error {
+	return c.query(ctx, nil, nil, sql, args...)
 }
 
 // wait listens to the server, so that a notice and the end of the session are known at once.

@@ -16,11 +16,11 @@ const demandMemory = 4 * time.Second
 
 // A demand works out how many connections a pool could use, from its statistics.
 type demand struct {
-	maxCap    int // the cap that the pool was given
-	reserve   int // its reserve under that cap
-	peakNeed  int // enough for its peaks
-	meanNeed  int // enough for its mean load, with short waits
-	listeners int // that have a connection, or wait for one
+	maxCap        int // the cap that the pool was given
+	reserve       int // its reserve under that cap
+	peakNeed      int // enough for its peaks
+	meanNeed      int // enough for its mean load, with short waits
+	withListeners int // enough for its listeners, and for its reserve or one connection beside them; 0 if it has none
 
 	at      time.Time // of the last look
 	evicted int64
@@ -28,60 +28,52 @@ type demand struct {
 	tenants map[tenant]usage // those that have a slot, or had one lately
 }
 
-// A sample is the load since the one before, in connections.
+// A sample is the load since the one before: of all tenants together, and of the one that has the most.
 type sample struct {
-	at   time.Time
-	peak int
-	mean float64
-	// The same, of the tenant that has the most.
-	largestPeak int
-	largestMean float64
+	at           time.Time
+	all, largest load
 }
 
-// A tenant is what needs a connection of its own. Tenants that share a database are one.
+// A load is a number of connections.
+type load struct{ peak, mean float64 }
+
+// usual returns how many connections serve l with short waits. Random arrivals vary by the root of their mean.
+func (l load) usual() int { return int(min(l.peak, math.Ceil(l.mean+math.Sqrt(l.mean)))) }
+
+// A tenant is what needs a connection of its own. Tenants that share a database, or differ only in their password, are one.
 type tenant struct{ user, database, group, target string }
 
+// A usage is how a tenant stood at one look.
 type usage struct {
-	acquires         int64
-	queueTime        time.Duration
-	seenAt, calledAt time.Time
+	open, inUse, pending int
+	limit                int // that the user has set, which a higher cap would not lift
+	beside               int // its callers, served or waiting, that are not those of its largest part
+	acquires             int64
+	queueTime            time.Duration
+	seenAt, calledAt     time.Time
 }
 
 // update returns the demand: enough for the mean load, and for the peaks as far as spare allows.
 func (d *demand) update(p *connectionpool.ConnectionPool, spare int, now time.Time) int {
-	stats := p.Stats()
-	d.takeSample(stats, inside.Of(p).Tenants(), now)
+	stats, pool := p.Stats(), inside.Of(p)
+	d.takeSample(stats.Closed.Evicted, d.merge(pool.Tenants()), now)
 	active := 0 // tenants that call seldom need a connection each, or they would evict each other
 	for _, u := range d.tenants {
 		if now.Sub(u.calledAt) <= demandMemory {
 			active++
 		}
 	}
-	peak, mean := active, 0.0
-	largestPeak, largestMean := 0, 0.0
-	for _, l := range d.samples {
-		peak, mean = max(peak, l.peak), mean+l.mean/float64(len(d.samples))
-		largestPeak, largestMean = max(largestPeak, l.largestPeak), largestMean+l.largestMean/float64(len(d.samples))
+	var all, largest load
+	for _, s := range d.samples {
+		all = load{max(all.peak, s.all.peak), all.mean + s.all.mean/float64(len(d.samples))}
+		largest = load{max(largest.peak, s.largest.peak), largest.mean + s.largest.mean/float64(len(d.samples))}
 	}
-	usual := min(peak, max(active, withShortWaits(mean)))
-	if peak > 0 {
-		// By default one tenant gets only a part of the cap, so the cap must be higher than what that tenant uses.
-		capFor := inside.Of(p).CapFor
-		peak, usual = max(peak+d.reserve, capFor(largestPeak)), max(usual+d.reserve, capFor(min(largestPeak, withShortWaits(largestMean))))
+	peak, usual := max(active, int(all.peak)), max(active, all.usual())
+	if peak > 0 { // by default one tenant gets only a part of the cap, so that must be higher than what the tenant uses
+		peak, usual = max(peak+d.reserve, pool.CapFor(int(largest.peak))), max(usual+d.reserve, pool.CapFor(largest.usual()))
 	}
 	d.peakNeed, d.meanNeed = cover(d.peakNeed, peak, 1+peak/4), cover(d.meanNeed, usual, 1)
-	return min(max(d.meanNeed, min(max(d.peakNeed, inside.Of(p).CapWanted()), spare), stats.MinConnections, d.withListeners()), d.maxCap)
-}
-
-// withShortWaits returns how many connections serve a mean load. Random arrivals vary by the root of their mean.
-func withShortWaits(mean float64) int { return int(math.Ceil(mean + math.Sqrt(mean))) }
-
-// withListeners returns the cap that leaves the reserve, or one connection, beside the listeners', or 0 if there are none.
-func (d *demand) withListeners() int {
-	if d.listeners == 0 {
-		return 0
-	}
-	return min(d.listeners+max(d.reserve, 1), d.maxCap)
+	return min(max(d.meanNeed, min(max(d.peakNeed, pool.CapWanted()), spare), stats.MinConnections, d.withListeners), d.maxCap)
 }
 
 // cover returns the next value of a level that must be at least used. The level rises at once, with
@@ -93,64 +85,49 @@ func cover(level, used, margin int) int {
 	return level
 }
 
-func (d *demand) takeSample(stats connectionpool.Stats, tenants []inside.Tenant, now time.Time) {
+func (d *demand) takeSample(evicted int64, present map[tenant]usage, now time.Time) {
 	if d.tenants == nil {
-		d.tenants, d.at, d.evicted = make(map[tenant]usage), now, stats.Closed.Evicted
+		d.tenants, d.at, d.evicted = make(map[tenant]usage), now, evicted
 	}
-	elapsed := max(now.Sub(d.at), shortestRound)
-	evicted := int(stats.Closed.Evicted - d.evicted) // each eviction shows a tenant that could have used one more connection
-	l := sample{at: now, peak: evicted, mean: float64(evicted)}
-	d.listeners = 0
-	for _, t := range tenants {
-		if t.Listens && !t.Paused {
-			d.listeners += t.InUse + t.Pending
-		}
-	}
-	for name, s := range merge(tenants) {
-		u := d.tenants[name]
-		// The pool's counts start again when it forgets a tenant, so they can fall.
-		peak, queue := s.InUse+s.Pending, float64(max(s.QueueTime-u.queueTime, 0))/float64(elapsed)
+	evictions := float64(evicted - d.evicted) // each shows a tenant that could have used one more connection
+	s := sample{at: now, all: load{evictions, evictions}}
+	for name, u := range present {
+		before := d.tenants[name] // the pool's counts start again when it forgets a tenant, so they can fall
+		peak, queue := float64(u.inUse+u.pending), float64(max(u.queueTime-before.queueTime, 0))/float64(max(now.Sub(d.at), shortestRound))
 		if queue > 0 { // in a burst between two looks
-			peak = max(peak, s.Open+int(math.Ceil(queue)))
+			peak = max(peak, float64(u.open)+math.Ceil(queue))
 		}
-		peak = min(peak, s.MaxConnections) // a limit that the user has set, which a higher cap would not lift
-		mean := min(float64(peak), float64(s.InUse)+max(float64(s.Pending), queue))
-		l.peak, l.mean = l.peak+peak, l.mean+mean
-		// The default limit is for each tenant, even if it shares a database.
-		largest := min(peak, s.largest+peak-s.InUse-s.Pending)
-		l.largestPeak, l.largestMean = max(l.largestPeak, largest), max(l.largestMean, min(mean, float64(largest)))
-		if peak > 0 || s.Acquires != u.acquires {
+		peak = min(peak, float64(u.limit))
+		mean := min(peak, float64(u.inUse)+max(float64(u.pending), queue))
+		s.all = load{s.all.peak + peak, s.all.mean + mean}
+		s.largest = load{max(s.largest.peak, peak-float64(u.beside)), max(s.largest.mean, mean-float64(u.beside))}
+		u.seenAt, u.calledAt = now, before.calledAt
+		if peak > 0 || u.acquires != before.acquires {
 			u.calledAt = now
 		}
-		d.tenants[name] = usage{s.Acquires, s.QueueTime, now, u.calledAt}
+		d.tenants[name] = u
 	}
-	d.at, d.evicted = now, stats.Closed.Evicted
-
+	d.at, d.evicted = now, evicted
 	maps.DeleteFunc(d.tenants, func(_ tenant, u usage) bool { return now.Sub(u.seenAt) > demandMemory })
-	d.samples = slices.DeleteFunc(append(d.samples, l), func(l sample) bool { return now.Sub(l.at) > demandMemory })
+	d.samples = slices.DeleteFunc(append(d.samples, s), func(s sample) bool { return now.Sub(s.at) > demandMemory })
 }
 
-// A load is how a tenant stands.
-type load struct {
-	connectionpool.Stats
-	largest int // the most callers, served or waiting, of one of the entries that it sums up
-}
-
-// merge adds up the entries that differ only in their password, or share a database.
-func merge(all []inside.Tenant) map[tenant]load {
-	merged := make(map[tenant]load, len(all))
-	for _, d := range all {
-		if d.Paused {
-			d.Pending, d.QueueTime = 0, 0 // more connections would not help
+// merge adds up the pool's records for each tenant, and sets withListeners.
+func (d *demand) merge(records []inside.Tenant) map[tenant]usage {
+	merged := make(map[tenant]usage, len(records))
+	d.withListeners = 0
+	for _, r := range records {
+		if r.Paused {
+			r.Pending, r.QueueTime = 0, 0 // more connections would not help
+		} else if r.Listens {
+			d.withListeners = min(max(d.withListeners, d.reserve, 1)+r.InUse+r.Pending, d.maxCap)
 		}
-		name := tenant{d.User, cmp.Or(d.SharedDatabase, d.Database), d.Group, d.Target}
-		s := merged[name]
-		s.largest = max(s.largest, d.InUse+d.Pending)
-		s.Stats = connectionpool.Stats{
-			MaxConnections: s.MaxConnections + min(d.Limit, largestBudget), Open: s.Open + d.Open(), InUse: s.InUse + d.InUse,
-			Pending: s.Pending + d.Pending, Acquires: s.Acquires + d.Acquires, QueueTime: s.QueueTime + d.QueueTime,
+		name := tenant{r.User, cmp.Or(r.SharedDatabase, r.Database), r.Group, r.Target}
+		u := merged[name]
+		merged[name] = usage{
+			open: u.open + r.Open(), inUse: u.inUse + r.InUse, pending: u.pending + r.Pending, limit: u.limit + min(r.Limit, largestBudget),
+			beside: u.beside + min(u.inUse+u.pending-u.beside, r.InUse+r.Pending), acquires: u.acquires + r.Acquires, queueTime: u.queueTime + r.QueueTime,
 		}
-		merged[name] = s
 	}
 	return merged
 }

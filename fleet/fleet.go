@@ -21,7 +21,6 @@ import (
 	"sync"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/export"
 	"github.com/connectionpool/connectionpool/internal/pgconfig"
 )
 
@@ -31,7 +30,7 @@ type Config struct {
 	Name string
 	// Budget is the most sessions of all members together, control sessions
 	// included. All must give the same. Each member needs two, and a few are kept
-	// free so that another can join.
+	// free so that another can join. It may be at most half of the control server's table of locks.
 	Budget int
 	// ConnString names a PostgreSQL server, a login and a database for the control
 	// session. All members must reach the same database on the primary, and not
@@ -71,8 +70,8 @@ type Member struct {
 // its minimums. p's present cap is the most that it will take. From then on the
 // member sets the cap, and its share can grow two seconds later.
 //
-// Join waits for room until ctx ends; ctx does not bound the membership. If Join
-// fails, p has its cap back.
+// Join waits for room until ctx ends, and for the server too if p has WaitForServer. ctx does not
+// bound the membership. If Join fails, p has its cap back.
 func Join(ctx context.Context, p *connectionpool.ConnectionPool, cfg Config) (*Member, error) {
 	if err := cfg.check(); err != nil {
 		return nil, fmt.Errorf("fleet: %w", err)
@@ -92,11 +91,10 @@ func join(ctx context.Context, p *connectionpool.ConnectionPool, cfg Config, c c
 	if p == nil {
 		return nil, errors.New("the pool is nil")
 	}
-	report, ok := export.Enroll(p, export.Fleet{Name: cfg.Name, Budget: cfg.Budget})
-	if !ok {
+	h := newShareHolder(p, cfg, c)
+	if !h.inside.Fleet().CompareAndSwap(nil, new(h.report)) {
 		return nil, errors.New("the pool is a member of a fleet already")
 	}
-	h := newShareHolder(p, cfg.Budget, c, report)
 	if err := h.join(ctx); err != nil {
 		h.leave()
 		_ = h.setCap(h.demand.maxCap, 0)

@@ -1,7 +1,9 @@
 package fleet_test
 
 import (
+	"context"
 	"fmt"
+	"sync"
 	"testing"
 	"time"
 
@@ -11,7 +13,7 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/fleet"
-	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
@@ -57,7 +59,7 @@ func TestLocksFollowTheCap(t *testing.T) {
 
 	dialertest.Wrap(t, pool, cp.Details{}).Warm(4)
 	assert.Equal(t, pool.MaxConnections()+1, locks(t, pg, d))
-	report, _ := export.FleetOf(pool)
+	report := inside.Of(pool).Fleet().Load()
 	assert.Equal(t, cfg.Name, report.Name)
 	assert.Equal(t, 1, report.Members)
 	dialertest.Eventually(t, "an idle member keeps one", func() bool { return locks(t, pg, d) == 2 })
@@ -65,8 +67,7 @@ func TestLocksFollowTheCap(t *testing.T) {
 	require.NoError(t, m.Close())
 	require.ErrorIs(t, pool.Ping(t.Context(), cp.Auth{}, ""), cp.ErrPoolClosed)
 	assert.Zero(t, pg.Sessions(t, d.Auth.User, "%"))
-	_, reported := export.FleetOf(pool)
-	assert.False(t, reported)
+	assert.Nil(t, inside.Of(pool).Fleet().Load())
 }
 
 // Members of different releases must find each other's locks.
@@ -169,4 +170,67 @@ func TestFleetsOfOtherNamesAreApart(t *testing.T) {
 	cfg.Name += "2"
 	join(t, cfg)
 	assert.Equal(t, 4, locks(t, pg, d))
+}
+
+func TestAThousandPausesAtOnce(t *testing.T) {
+	t.Parallel()
+	_, _, cfg := newFleet(t, 20)
+	_, asker := join(t, cfg)
+	join(t, cfg)
+	resumes := make(chan func(), 1000)
+	var pauses sync.WaitGroup
+	for i := range cap(resumes) {
+		pauses.Go(func() {
+			if resume, err := asker.Pause(dialertest.Within(t, time.Minute), fmt.Sprint("tenant", i)); err == nil {
+				resumes <- resume
+			} else {
+				assert.ErrorContains(t, err, "may have 100 pauses")
+			}
+		})
+	}
+	pauses.Wait()
+	assert.Len(t, resumes, 100)
+	for range len(resumes) {
+		pauses.Go(<-resumes)
+	}
+	pauses.Wait()
+	_, err := asker.Pause(t.Context(), "one more")
+	require.NoError(t, err)
+}
+
+func TestABudgetThatWouldFillTheServersLockTableIsRefused(t *testing.T) {
+	t.Parallel()
+	_, _, cfg := newFleet(t, 200_000)
+	_, err := fleet.Join(t.Context(), newPool(t), cfg)
+	require.ErrorContains(t, err, "max_locks_per_transaction")
+}
+
+func TestTheControlLoginMayHaveADefaultRole(t *testing.T) {
+	t.Parallel()
+	pg, d, cfg := newFleet(t, 20)
+	dialertest.Must(t, pg.Admin, fmt.Sprintf("CREATE ROLE %[1]s_group ROLE %[1]s; ALTER ROLE %[1]s SET role = %[1]s_group", d.Auth.User))
+	join(t, cfg)
+	assert.Equal(t, 2, locks(t, pg, d))
+}
+
+func TestJoinWaitsForTheServerIfThePoolDoes(t *testing.T) {
+	t.Parallel()
+	pg := testdb.Own(t, testdb.StartPostgres)
+	cfg := fleet.Config{Name: "early", Budget: 10, ConnString: testdb.PostgresDSN(pg.ConnString(), pg.Tenant(t))}
+	pool := dialertest.OpenWith(t, cp.Details{}, cp.Config{MaxConnections: 2, WaitForServer: true}, fakedialer.New(new(fake.Server), fakedialer.Minimal))
+	joined := make(chan error)
+	require.NoError(t, pg.RestartAround(func() {
+		_, err := fleet.Join(t.Context(), newPool(t), cfg)
+		require.ErrorContains(t, err, "connection refused")
+		_, err = fleet.Join(dialertest.Within(t, 100*time.Millisecond), pool.ConnectionPool, cfg)
+		require.ErrorIs(t, err, context.DeadlineExceeded)
+		go func() {
+			m, err := fleet.Join(t.Context(), pool.ConnectionPool, cfg)
+			if err == nil {
+				err = m.Close()
+			}
+			joined <- err
+		}()
+	}))
+	require.NoError(t, <-joined)
 }

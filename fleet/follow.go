@@ -2,11 +2,14 @@ package fleet
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/backoff"
 	"github.com/connectionpool/connectionpool/internal/inside"
 )
@@ -20,24 +23,26 @@ const (
 
 // pauses is a member's part in the fleet's pauses and suspensions: those that it asks for, and those that it follows.
 type pauses struct {
-	pool    inside.Pool
-	control control
-	life    context.Context
-	endLife context.CancelFunc
-	workers sync.WaitGroup // one for each stoppage
+	pool     inside.Pool
+	control  control
+	life     context.Context
+	endLife  context.CancelFunc
+	workers  sync.WaitGroup // one for each stoppage
+	standing atomic.Int64   // the weight of the requests that have not ended
 
-	mu        sync.Mutex
-	requests  []*request
-	stoppages map[int]*stoppage // by their notices' numbers
-	reload    func(context.Context, string) error
-	owes      bool               // it had no reload to call when it should have called one
-	changedAt time.Time          // when a caller or a worker last changed something
-	unseen    bool               // the member's goroutine has not looked since
-	wake      context.CancelFunc // ends that goroutine's wait
+	mu            sync.Mutex
+	requests      []*request
+	stoppages     map[int]*stoppage // by their notices' numbers
+	reload        func(context.Context, string) error
+	reloadPending bool               // it had no reload to call when it should have called one
+	changedAt     time.Time          // when a caller or a worker last changed something
+	unseen        bool               // the member's goroutine has not looked since
+	wake          context.CancelFunc // ends that goroutine's wait
 
 	// These are the member's goroutine's.
 	hasRead  bool           // in any control session
 	cutOff   bool           // it has lost its control session since it last read the locks
+	expires  bool           // the session is set to expire
 	noticeAt time.Time      // when it last saw a notice
 	names    map[int]string // of the members that it waits for
 }
@@ -99,7 +104,7 @@ func (p *pauses) lostControl() {
 	p.cutOff = p.hasRead
 	p.locked(func() {
 		for _, r := range p.requests {
-			r.posted, r.lapsed, r.awaited = false, r.lapsed || r.answered, noControlSession
+			r.posted, r.allAnswered, r.lapsed, r.awaited = false, r.answered, r.lapsed || r.answered, noControlSession
 		}
 	})
 }
@@ -124,6 +129,9 @@ func (p *pauses) look(ctx context.Context) (t lockTable, err error) {
 				p.locked(func() { p.requests = slices.DeleteFunc(p.requests, func(other *request) bool { return other == r }) })
 			}
 		}
+		if err := p.putInForce(ctx, requests); err != nil {
+			return t, err
+		}
 		if len(requests) == 0 {
 			clear(p.names)
 		}
@@ -132,7 +140,7 @@ func (p *pauses) look(ctx context.Context) (t lockTable, err error) {
 		return t, err
 	}
 	p.locked(func() {
-		p.owes = p.owes || !p.hasRead && len(t.marks[recentKind]) > 0
+		p.reloadPending = p.reloadPending || !p.hasRead && len(t.marks[recentKind]) > 0
 		if missed {
 			p.catchUp()
 		}
@@ -165,7 +173,7 @@ func (p *pauses) beginNew(ctx context.Context, t lockTable) error {
 			if stands {
 				p.stoppages[number] = p.begin(n, func() { delete(p.stoppages, number) })
 			} else { // it has just ended, and can have been in force only before this member joined
-				p.owes = p.owes || !p.hasRead
+				p.reloadPending = p.reloadPending || !p.hasRead
 			}
 		})
 	}
@@ -207,12 +215,17 @@ func (p *pauses) begin(n notice, forget func()) *stoppage {
 	p.workers.Go(func() {
 		select {
 		case err := <-gone:
-			p.change(func() { s.empty = err == nil })
+			p.change(func() { s.empty = err == nil || errors.Is(err, connectionpool.ErrPoolClosed) })
 			<-standing.Done()
 		case <-standing.Done():
 		}
+		if n.suspend { // which would fail the calls of reload too, so a pause takes its place
+			endSuspension := resume
+			_, resume = p.pool.Stop(n.db, false)
+			endSuspension()
+		}
 		for delay := new(backoff.Delay); p.life.Err() == nil && p.tryReload(n.db) != nil; {
-			_ = sleep(p.life, delay.Next(longestBackoff))
+			_ = delay.Sleep(p.life, longestBackoff)
 		}
 		resume()
 		p.change(forget)
@@ -230,8 +243,8 @@ func (p *pauses) catchUp() {
 
 func (p *pauses) setReload(reload func(context.Context, string) error) {
 	p.locked(func() {
-		if p.reload = reload; p.owes && reload != nil {
-			p.owes = false
+		if p.reload = reload; p.reloadPending && reload != nil {
+			p.reloadPending = false
 			p.catchUp()
 		}
 	})
@@ -239,7 +252,7 @@ func (p *pauses) setReload(reload func(context.Context, string) error) {
 
 func (p *pauses) tryReload(db string) (err error) {
 	var reload func(context.Context, string) error
-	p.locked(func() { reload, p.owes = p.reload, p.owes || p.reload == nil })
+	p.locked(func() { reload, p.reloadPending = p.reload, p.reloadPending || p.reload == nil })
 	if reload == nil {
 		return nil
 	}
@@ -250,7 +263,7 @@ func (p *pauses) tryReload(db string) (err error) {
 			err = fmt.Errorf("panic: %v", cause)
 		}
 		if err != nil {
-			p.pool.ReloadFailed(db, err)
+			p.pool.Warn("the function of the fleet's BeforeResume fails, and calls wait for it", db, err)
 		}
 	}()
 	return reload(ctx, db)

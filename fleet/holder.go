@@ -10,8 +10,8 @@ import (
 
 	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/backoff"
-	"github.com/connectionpool/connectionpool/internal/export"
 	"github.com/connectionpool/connectionpool/internal/inside"
+	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 const (
@@ -44,6 +44,8 @@ type control interface {
 	wait(ctx context.Context, d time.Duration) error
 	close()
 
+	// expireAt has the server end the session if the member is silent until a moment after deadline. The zero time undoes that.
+	expireAt(ctx context.Context, deadline time.Time) error
 	// post fails to post a notice whose number is taken.
 	post(ctx context.Context, number int, n notice) (posted bool, err error)
 	withdraw(ctx context.Context, number int, n notice) error
@@ -72,24 +74,25 @@ type lockTable struct {
 // has taken hold. Join uses it first, and after that only the member's own goroutine.
 type shareHolder struct {
 	pool    *connectionpool.ConnectionPool
+	inside  inside.Pool
 	budget  int
 	control control
 	pauses  *pauses
 	demand  demand
-	report  *export.Membership
+	report  inside.Fleet
 
 	open      bool
-	announced int
 	freeSince []time.Time // for each slot; zero unless this session has seen it free
 	members   int
 	shareDue  time.Time // when it next looks at its share
 	covered   bool      // it holds a lock for each connection under its cap
 }
 
-func newShareHolder(p *connectionpool.ConnectionPool, budget int, c control, report *export.Membership) *shareHolder {
+func newShareHolder(p *connectionpool.ConnectionPool, cfg Config, c control) *shareHolder {
 	return &shareHolder{
-		pool: p, budget: budget, control: c, pauses: newPauses(inside.Of(p), c), report: report,
-		demand: demand{maxCap: p.MaxConnections(), reserve: p.Stats().Reserve}, freeSince: make([]time.Time, budget),
+		pool: p, inside: inside.Of(p), budget: cfg.Budget, control: c, pauses: newPauses(inside.Of(p), c),
+		demand: demand{maxCap: p.MaxConnections(), reserve: p.Stats().Reserve}, freeSince: make([]time.Time, cfg.Budget),
+		report: inside.Fleet{Name: cfg.Name, Budget: cfg.Budget, HighestCap: min(p.MaxConnections(), cfg.Budget-1)},
 	}
 }
 
@@ -109,9 +112,9 @@ func (h *shareHolder) join(ctx context.Context) error {
 			waited = fmt.Errorf("%w: the others still use all of the budget of %d", errNoRoom, h.budget)
 			h.shareDue = time.Now().Add(shortestRound) // however large the fleet is
 			err = h.pauses.wait(ctx, shortestRound)
-		case errors.Is(err, errNoRoom), errors.Is(err, connectionpool.ErrServerFull):
+		case errors.Is(err, errNoRoom), errors.Is(err, connectionpool.ErrServerFull), h.inside.WaitsForServer() && errors.Is(err, lend.ErrUnavailable):
 			h.disconnect()
-			waited, err = err, sleep(ctx, delay.Next(longestBackoff))
+			waited, err = err, delay.Sleep(ctx, longestBackoff)
 		}
 		if err != nil && ctx.Err() != nil && waited != nil {
 			return fmt.Errorf("%w: %w", waited, ctx.Err())
@@ -124,12 +127,12 @@ func (h *shareHolder) join(ctx context.Context) error {
 // keepShare keeps the member in the fleet until ctx ends or its pool has closed.
 func (h *shareHolder) keepShare(ctx context.Context) {
 	var delay backoff.Delay
-	for ctx.Err() == nil {
+	for {
 		var err error
 		if h.open {
 			err = h.pauses.wait(ctx, time.Until(h.shareDue))
 		} else {
-			err = sleep(ctx, delay.Next(longestBackoff))
+			err = delay.Sleep(ctx, longestBackoff)
 		}
 		if err == nil {
 			err = h.round(ctx)
@@ -142,11 +145,18 @@ func (h *shareHolder) keepShare(ctx context.Context) {
 		// borrowed and one further connection, or a listener would shut every call out.
 		closing := errors.Is(h.setCap(h.floor(), math.MaxInt), connectionpool.ErrPoolClosed)
 		h.disconnect()
-		if closing && h.pool.Stats().Open == 0 {
+		if ctx.Err() != nil || closing && h.pool.Stats().Open == 0 {
 			return
 		}
-		h.report.Update(func(f *export.Fleet) { f.Share, f.Members, f.Trouble = 0, 0, err })
+		h.publish(0, 0, err)
+		h.inside.Warn("the fleet's control session is lost: until it is back, the pool keeps one connection, and pauses stay in force", "", err)
 	}
+}
+
+// publish tells the metrics and the page how the member stands.
+func (h *shareHolder) publish(share, members int, trouble error) {
+	h.report.Share, h.report.Members, h.report.Trouble = share, members, trouble
+	h.inside.Fleet().Store(new(h.report))
 }
 
 func (h *shareHolder) disconnect() {
@@ -154,14 +164,14 @@ func (h *shareHolder) disconnect() {
 		h.control.close()
 		h.pauses.lostControl()
 	}
-	h.open, h.announced, h.shareDue = false, 0, time.Time{}
+	h.open, h.report.Demand, h.shareDue = false, 0, time.Time{}
 	clear(h.freeSince)
 }
 
 func (h *shareHolder) leave() {
 	h.disconnect()
 	h.pauses.close()
-	h.report.End()
+	h.inside.Fleet().Store(nil)
 }
 
 // round looks at the fleet once, and moves towards the member's share.
@@ -184,11 +194,11 @@ func (h *shareHolder) round(ctx context.Context) error {
 	if len(mine) < smallestBudget && h.members*smallestBudget > h.budget {
 		return fmt.Errorf("%w: the budget is %d, and each of the %d others needs %d", errNoRoom, h.budget, h.members-1, smallestBudget)
 	}
-	if wanted != h.announced {
+	if wanted != h.report.Demand {
 		if err := h.control.announce(ctx, wanted); err != nil {
 			return err
 		}
-		h.announced = wanted
+		h.report.Demand = wanted
 	}
 	return h.follow(ctx, t, mine, share(claims, t.self, h.budget))
 }
@@ -196,12 +206,11 @@ func (h *shareHolder) round(ctx context.Context) error {
 // follow moves the cap and the locks towards share. mine are the locks that it holds.
 func (h *shareHolder) follow(ctx context.Context, t lockTable, mine []int, share int) error {
 	floor, held := h.floor(), len(mine)
-	listening := h.demand.withListeners()
+	listening := h.demand.withListeners
 	share = max(share, listening)
 	limit := max(floor, min(share, held-1))
-	pool := inside.Of(h.pool)
-	err := h.setCap(limit, max(held-1, pool.Usable()))
-	usable, stats := pool.Usable(), h.pool.Stats()
+	err := h.setCap(limit, max(held-1, h.inside.Usable()))
+	usable, stats := h.inside.Usable(), h.pool.Stats()
 	if errors.Is(err, connectionpool.ErrPoolClosed) {
 		if stats.Open == 0 {
 			return errLeft
@@ -232,7 +241,7 @@ func (h *shareHolder) follow(ctx context.Context, t lockTable, mine []int, share
 		_ = h.setCap(higher, held-1)
 	}
 	h.covered = held > limit
-	h.report.Update(func(f *export.Fleet) { f.Share, f.Demand, f.Members, f.Trouble = held-1, h.announced, h.members, nil })
+	h.publish(held-1, h.members, nil)
 	return nil
 }
 
@@ -255,25 +264,19 @@ func (h *shareHolder) freeSlots(t lockTable) (free, settled []int) {
 	return free, settled
 }
 
-// floor returns the lowest cap that the pool accepts.
-func (h *shareHolder) floor() int { return max(1, h.pool.Stats().MinConnections) }
+// floor returns the cap that the member keeps whatever its share is: that of the minimums which it has covered.
+func (h *shareHolder) floor() int {
+	stats := h.pool.Stats()
+	return max(1, min(stats.MinConnections, stats.MaxConnections))
+}
 
 // setCap does not wait for borrowers, whose connections close as they come back. Until
 // then the pool keeps room for other callers above them, up to ceiling.
 func (h *shareHolder) setCap(n, ceiling int) error {
 	ctx, cancel := context.WithTimeout(context.Background(), closeWait)
 	defer cancel()
-	if err := inside.Of(h.pool).Resize(ctx, n, ceiling); !errors.Is(err, context.DeadlineExceeded) {
+	if err := h.inside.Resize(ctx, n, ceiling); !errors.Is(err, context.DeadlineExceeded) {
 		return err
 	}
 	return nil
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }

@@ -4,8 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-
-	"github.com/jackc/pgx/v5"
+	"time"
 )
 
 // A notice asks all members to keep away from a database. It stands in the server's table of locks, so it
@@ -56,11 +55,9 @@ func (c *postgresControl) channel() string {
 func (c *postgresControl) classOf(number int) int32 { return c.class + 1 + int32(number) }
 
 func (c *postgresControl) post(ctx context.Context, number int, n notice) (posted bool, err error) {
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
-	defer cancel()
 	// The text comes first, so that whoever sees the notice can read it.
-	err = c.conn.QueryRow(ctx, `SELECT CASE WHEN (SELECT bool_and(pg_try_advisory_lock_shared($1, key)) FROM unnest($2::int[]) key)
-		THEN pg_try_advisory_lock($3, $4) ELSE false END, pg_notify($5, '')`, c.classOf(number), n.keys(), c.class, noticeKind+number, c.channel()).Scan(&posted, nil)
+	err = c.query(ctx, []any{&posted, nil}, nil, `SELECT CASE WHEN (SELECT bool_and(pg_try_advisory_lock_shared($1, key)) FROM unnest($2::int[]) key)
+		THEN pg_try_advisory_lock($3, $4) ELSE false END, pg_notify($5, '')`, c.classOf(number), n.keys(), c.class, noticeKind+number, c.channel())
 	if err == nil && !posted {
 		err = c.withdraw(ctx, number, n)
 	}
@@ -73,13 +70,19 @@ func (c *postgresControl) withdraw(ctx context.Context, number int, n notice) er
 }
 
 func (c *postgresControl) readNotice(ctx context.Context, number, poster int) (_ notice, stands bool, err error) {
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
-	defer cancel()
-	rows, _ := c.conn.Query(ctx, "SELECT objid::int FROM pg_locks WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2 AND pid = $2",
-		uint32(c.classOf(number)), poster)
-	keys, err := pgx.CollectRows(rows, pgx.RowTo[int32])
+	var keys []int32
+	err = c.query(ctx, []any{&keys}, nil, `SELECT array_agg(objid::int) FROM pg_locks
+		WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2 AND pid = $2`, uint32(c.classOf(number)), poster)
 	n, whole := decodeNotice(keys)
 	return n, whole, err
+}
+
+func (c *postgresControl) expireAt(ctx context.Context, deadline time.Time) error {
+	var timeout *string // NULL means the default
+	if !deadline.IsZero() {
+		timeout = new(fmt.Sprint(min(max(time.Until(deadline), 0)+hangUpTimeout, 24*time.Hour).Milliseconds()))
+	}
+	return c.exec(ctx, "SELECT set_config(name, $1, false) FROM pg_settings WHERE name = 'idle_session_timeout'", timeout) // which PostgreSQL 13 lacks
 }
 
 func (c *postgresControl) tellMissed(ctx context.Context) error {
@@ -95,10 +98,8 @@ func (c *postgresControl) mark(ctx context.Context, add, remove []int) error {
 }
 
 func (c *postgresControl) describe(ctx context.Context, member int) (string, error) {
-	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
-	defer cancel()
 	var application, host string
-	err := c.conn.QueryRow(ctx, `SELECT coalesce(min(application_name), ''), coalesce(min(host(client_addr)), '')
-		FROM pg_stat_activity WHERE pid = $1`, member).Scan(&application, &host)
+	err := c.query(ctx, []any{&application, &host}, nil, `SELECT coalesce(min(application_name), ''), coalesce(min(host(client_addr)), '')
+		FROM pg_stat_activity WHERE pid = $1`, member)
 	return fmt.Sprintf("%q at %s (control session %d)", application, cmp.Or(host, "an unknown host"), member), err
 }

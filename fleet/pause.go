@@ -13,25 +13,31 @@ import (
 	"github.com/connectionpool/connectionpool"
 )
 
-// resumeWait is how long resume waits for the members to go on.
-const resumeWait = time.Second
+const (
+	resumeWait = time.Second // how long resume waits for the members to go on
+	// Each notice takes locks on the control server, and more for a longer name.
+	mostRequests, bytesPerRequest = 100, 63
+)
 
 // Pause is [connectionpool.ConnectionPool.Pause] in every member. It returns once none has a connection for db,
 // except by WithDB. A member that joins or comes back meanwhile serves no call for db.
 //
 // If ctx ends first, all is undone, and the error names the members that have not answered, by their
-// application_name and their host. It fails at once if a member is of a release that cannot take part.
+// application_name and their host. If this process freezes before then, the control server ends its session,
+// and with it all of its pauses, a second after ctx's deadline. A member may have 100 pauses and suspensions at once, where a
+// name counts once for every 63 bytes. Further ones are refused.
 //
 // resume returns when all members have gone on, or after a second. The pause also ends if this member dies.
 // A member that is cut off from the control server cannot be reached, and while this one is, the others go on. So
 // before you copy a tenant, close its old place to writes: the pause keeps calls from failing, and that keeps writes from being lost.
 func (m *Member) Pause(ctx context.Context, db string) (resume func(), err error) {
-	return m.keepAway(ctx, notice{db: db})
+	return m.blockDatabase(ctx, notice{db: db})
 }
 
-// Suspend is as [Member.Pause], but calls for db fail with [connectionpool.ErrSuspended] instead of waiting.
+// Suspend is as [Member.Pause], but calls for db fail with [connectionpool.ErrSuspended] instead of waiting,
+// and it waits for the connections of WithDB too.
 func (m *Member) Suspend(ctx context.Context, db string) (resume func(), err error) {
-	return m.keepAway(ctx, notice{db: db, suspend: true})
+	return m.blockDatabase(ctx, notice{db: db, suspend: true})
 }
 
 // BeforeResume has this member call reload when a pause or a suspension of db has ended, to learn where the tenant now
@@ -49,8 +55,9 @@ func (m *Member) BeforeResume(reload func(ctx context.Context, db string) error)
 // A request is one call of Pause or Suspend.
 type request struct {
 	notice
-	answer chan error    // gets nil when it comes into force, or else why it cannot
-	over   chan struct{} // closed when it has ended and all members have gone on
+	deadline time.Time // of its caller, or zero
+	inForce  chan struct{}
+	over     chan struct{} // closed when it has ended and all members have gone on
 
 	// The mutex of pauses guards these.
 	number   int       // of its latest notice
@@ -59,14 +66,15 @@ type request struct {
 	forgetAt time.Time // when it then stops waiting for the members
 
 	// These are the member's goroutine's.
-	posted   bool // its notice stands
-	answered bool
-	lapsed   bool // its notice has been down since it was answered
+	posted      bool // its notice stands
+	allAnswered bool
+	answered    bool // its caller has been told so
+	lapsed      bool // its notice has been down since it was answered
 }
 
 const noControlSession = "this member's control session"
 
-func (m *Member) keepAway(ctx context.Context, n notice) (resume func(), err error) {
+func (m *Member) blockDatabase(ctx context.Context, n notice) (resume func(), err error) {
 	switch {
 	case n.db == "":
 		return func() {}, errors.New("fleet: the database's name is empty")
@@ -76,9 +84,16 @@ func (m *Member) keepAway(ctx context.Context, n notice) (resume func(), err err
 		return func() {}, fmt.Errorf("fleet: %w", ctx.Err())
 	}
 	p := m.pauses
-	r := &request{notice: n, awaited: noControlSession, answer: make(chan error, 1), over: make(chan struct{})}
+	r := &request{notice: n, awaited: noControlSession, inForce: make(chan struct{}), over: make(chan struct{})}
+	r.deadline, _ = ctx.Deadline()
+	weight := int64(1 + (len(n.db)-1)/bytesPerRequest)
+	if p.standing.Add(weight) > mostRequests {
+		p.standing.Add(-weight)
+		return func() {}, fmt.Errorf("fleet: a member may have %d pauses and suspensions at once", mostRequests)
+	}
 	p.change(func() { p.requests = append(p.requests, r) })
 	end := func(patience time.Duration) {
+		p.standing.Add(-weight)
 		p.change(func() {
 			r.ended, r.forgetAt = true, time.Now().Add(patience)
 			if s := p.stoppages[r.number]; s != nil {
@@ -92,7 +107,7 @@ func (m *Member) keepAway(ctx context.Context, n notice) (resume func(), err err
 		}
 	}
 	select {
-	case err = <-r.answer:
+	case <-r.inForce:
 	case <-m.done:
 		err = connectionpool.ErrPoolClosed
 	case <-ctx.Done():
@@ -131,41 +146,45 @@ func (p *pauses) serveRequest(ctx context.Context, r *request, t lockTable) (cha
 	return false, false, err
 }
 
-func (p *pauses) countAnswers(ctx context.Context, r *request, t lockTable) error {
-	older, err := p.describeOthers(ctx, t.present, t.marks[ableKind])
-	if err != nil {
-		return err
-	}
-	silent, err := p.describeOthers(ctx, t.present, t.marks[answerKind+r.number])
-	if err != nil {
-		return err
-	}
-	p.locked(func() { r.awaited = silent })
-	switch {
-	case older != "":
-		r.answered = true
-		r.answer <- fmt.Errorf("a member of an older release cannot take part: %s", older)
-	case silent == "":
-		r.answered = true
-		r.answer <- nil
-	}
-	return nil
-}
-
-// describeOthers names the members that are not among except.
-func (p *pauses) describeOthers(ctx context.Context, members, except []int) (_ string, err error) {
-	var names []string
-	for _, member := range members {
-		if slices.Contains(except, member) {
+// countAnswers notes which members have not answered r. It is in force once there is none.
+func (p *pauses) countAnswers(ctx context.Context, r *request, t lockTable) (err error) {
+	var silent []string
+	for _, member := range t.present {
+		if slices.Contains(t.marks[answerKind+r.number], member) {
 			continue
 		}
 		if p.names[member] == "" {
 			if p.names[member], err = p.control.describe(ctx, member); err != nil {
-				return "", err
+				return err
 			}
 		}
-		names = append(names, p.names[member])
+		silent = append(silent, p.names[member])
 	}
-	slices.Sort(names)
-	return strings.Join(names, ", "), nil
+	slices.Sort(silent)
+	p.locked(func() { r.awaited = strings.Join(silent, ", ") })
+	r.allAnswered = silent == nil
+	return nil
+}
+
+// putInForce tells the callers whose requests all members have answered. First the session is set to expire with the nearest deadline of the rest.
+func (p *pauses) putInForce(ctx context.Context, requests []*request) error {
+	var nearest time.Time
+	for _, r := range requests {
+		if r.posted && !r.allAnswered && !r.deadline.IsZero() && (nearest.IsZero() || r.deadline.Before(nearest)) {
+			nearest = r.deadline
+		}
+	}
+	if !nearest.IsZero() || p.expires {
+		p.expires = !nearest.IsZero()
+		if err := p.control.expireAt(ctx, nearest); err != nil {
+			return err
+		}
+	}
+	for _, r := range requests {
+		if r.allAnswered && !r.answered {
+			r.answered = true
+			close(r.inForce)
+		}
+	}
+	return nil
 }

@@ -2,6 +2,7 @@ package fleet
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -57,6 +58,8 @@ func (c *fakeControl) readNotice(_ context.Context, number, _ int) (n notice, st
 	err = c.statement(func() { n, stands = c.notices[number], c.marks[noticeKind+number] != nil })
 	return n, stands, err
 }
+
+func (c *fakeControl) expireAt(context.Context, time.Time) error { return c.statement(func() {}) }
 
 func (c *fakeControl) tellMissed(context.Context) error {
 	return c.statement(func() { c.notify(true) })
@@ -152,13 +155,6 @@ func TestAPauseThatCannotBeHadIsUndone(t *testing.T) {
 		require.ErrorIs(t, err, context.DeadlineExceeded)
 		assert.True(t, strings.HasSuffix(err.Error(), "still waiting for member 2"), err)
 		assert.True(t, a.serves("db"))
-
-		w.do(func() { b.control.older = true })
-		b.control.close()
-		time.Sleep(settle)
-		_, err = a.Member.Pause(t.Context(), "other")
-		require.ErrorContains(t, err, "older release cannot take part: member 3")
-		assert.True(t, a.serves("other"))
 
 		a.cutOff(true)
 		_, err = a.Member.Pause(dialertest.Within(t, time.Second), "other")
@@ -302,8 +298,73 @@ func TestAJobGetsTheCapForItsWorkers(t *testing.T) {
 		require.NoError(t, r.Each(t.Context(), make([]cp.Details, 40), 4, func(context.Context, cp.Details) error {
 			most.Store(max(most.Load(), running.Add(1)))
 			defer running.Add(-1)
-			return sleep(t.Context(), time.Second+rand.N(time.Second))
+			time.Sleep(time.Second + rand.N(time.Second))
+			return nil
 		}))
 		assert.EqualValues(t, 4, most.Load())
+	})
+}
+
+func TestAReloadMayReadTheDatabaseThatWasSuspended(t *testing.T) {
+	simulate(t, 20, func(t *testing.T, w *world) {
+		a, b := w.join(10), w.join(10)
+		b.BeforeResume(func(ctx context.Context, db string) error { return b.Ping(ctx, cp.Auth{}, db) })
+		resume, err := a.Member.Suspend(t.Context(), "db")
+		require.NoError(t, err)
+		resume()
+		assert.True(t, b.serves("db"))
+	})
+}
+
+func TestAPauseDoesNotWaitForWithDBButASuspensionDoes(t *testing.T) {
+	simulate(t, 20, func(t *testing.T, w *world) {
+		a, b := w.join(10), w.join(10)
+		require.NoError(t, b.WithDB(t.Context(), cp.Auth{}, "db", func(db *sql.DB) error {
+			require.NoError(t, db.Ping())
+			resume, err := a.Member.Pause(dialertest.Within(t, time.Second), "db")
+			require.NoError(t, err)
+			resume()
+			_, err = a.Member.Suspend(dialertest.Within(t, time.Second), "db")
+			require.ErrorIs(t, err, context.DeadlineExceeded)
+			return nil
+		}))
+	})
+}
+
+func TestAMemberThatShutsDownAnswersForEachTenantThatItIsDoneWith(t *testing.T) {
+	simulate(t, 20, func(t *testing.T, w *world) {
+		a, b := w.join(10), w.join(10)
+		conn, err := b.Acquire(t.Context(), cp.Auth{}, "busy")
+		require.NoError(t, err)
+		paused := make(chan error)
+		go func() {
+			_, err := a.Member.Pause(t.Context(), "busy")
+			paused <- err
+		}()
+		time.Sleep(time.Second)
+		go func() { assert.NoError(t, b.Shutdown(context.Background())) }()
+		time.Sleep(time.Second)
+		_, err = a.Member.Pause(dialertest.Within(t, time.Second), "other")
+		require.NoError(t, err)
+		select {
+		case err := <-paused:
+			t.Error("a pause has returned beside a connection:", err)
+		default:
+		}
+		require.NoError(t, conn.Close())
+		require.NoError(t, <-paused)
+	})
+}
+
+func TestAPauseThatOutlastsTheControlServerIsExplained(t *testing.T) {
+	simulate(t, 20, func(t *testing.T, w *world) {
+		var log dialertest.Log
+		a, b := w.join(10), w.joinWith(cp.Config{MaxConnections: 10, Logger: log.Logger()})
+		resume := a.pause("db")
+		b.cutOff(true)
+		resume()
+		assert.False(t, b.serves("db"))
+		assert.Regexp(t, "control session is lost.*pauses stay in force", log.String())
+		assert.Equal(t, 1, strings.Count(log.String(), "\n"))
 	})
 }

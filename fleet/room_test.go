@@ -17,6 +17,7 @@ import (
 	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 )
 
 func (w *world) joinWith(cfg cp.Config) *replica {
@@ -162,5 +163,18 @@ func TestAMemberClaimsEnoughThatTheDefaultLimitHoldsNobodyBack(t *testing.T) {
 		time.Sleep(settle)
 		assert.GreaterOrEqual(t, r.MaxConnections(), 45)
 		r.servesPromptly("large")
+	})
+}
+
+func TestAQuietMemberClaimsAMinimum(t *testing.T) {
+	simulate(t, 20, func(t *testing.T, w *world) {
+		quiet, busy := w.join(10), w.join(100)
+		busy.load(30, quick)
+		time.Sleep(settle)
+		require.Equal(t, 1, quiet.MaxConnections())
+		require.NoError(t, quiet.SetMinConnections(dialertest.Within(t, settle), cp.Auth{}, "db", 5))
+		time.Sleep(settle)
+		assert.Equal(t, 5, quiet.Stats().Open)
+		require.ErrorContains(t, quiet.SetMinConnections(t.Context(), cp.Auth{}, "db", 11), "above the cap of 10")
 	})
 }

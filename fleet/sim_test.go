@@ -99,7 +99,6 @@ type fakeControl struct {
 	woken  chan struct{}
 	missed bool
 	cutOff bool // it cannot reach the server
-	older  bool // it is of a release that takes no part in pauses
 }
 
 // statement takes a round trip, so that members' rounds interleave.
@@ -126,9 +125,6 @@ func (c *fakeControl) open(context.Context) (err error) {
 		c.self++
 		c.id, c.ended, c.woken = c.self, make(chan struct{}), make(chan struct{}, 1)
 		c.controls[c.id] = c
-		if !c.older {
-			c.marks[ableKind] = append(c.marks[ableKind], c.id)
-		}
 		c.count(1)
 	})
 	return err

@@ -18,6 +18,7 @@ import (
 	modernc "modernc.org/sqlite"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/integration/internal/service"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
 	"github.com/connectionpool/connectionpool/mysql"
 	"github.com/connectionpool/connectionpool/postgres"
@@ -33,8 +34,8 @@ func TestMain(m *testing.M) {
 	if job := os.Getenv(replicaEnv); job != "" {
 		os.Exit(replicaMain(job))
 	}
-	if job := os.Getenv(serviceEnv); job != "" {
-		log.Fatal(serviceMain(job))
+	if os.Getenv(service.Variable) != "" {
+		log.Fatal(service.Run())
 	}
 	// GORM has no way to stop the goroutine of its statement cache.
 	goleak.VerifyTestMain(testdb.StopAfter(m, &pg, &my), goleak.IgnoreTopFunction("gorm.io/gorm/internal/lru.NewLRU[...].func1"))

@@ -2,8 +2,6 @@ package integration
 
 import (
 	"context"
-	"database/sql"
-	"io/fs"
 	"log"
 	"testing"
 	"time"
@@ -11,7 +9,6 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jmoiron/sqlx"
-	"github.com/pressly/goose/v3"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 	gormpostgres "gorm.io/driver/postgres"
@@ -20,7 +17,6 @@ import (
 	"github.com/lib/pq"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/recipes"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/postgres"
 )
@@ -37,16 +33,6 @@ func Example() {
 	x := sqlx.NewDb(db, "pgx") // the name only picks the placeholder style
 	orm, err := gorm.Open(gormpostgres.New(gormpostgres.Config{Conn: db}), &gorm.Config{DisableAutomaticPing: true})
 	log.Print(x.DriverName(), orm.Error, err)
-}
-
-func withGoose(files fs.FS) recipes.Migration {
-	return func(ctx context.Context, db *sql.DB) error {
-		tool, err := goose.NewProvider(goose.DialectPostgres, db, files)
-		if err == nil {
-			_, err = tool.Up(ctx)
-		}
-		return err
-	}
 }
 
 // inZone has timestamp columns read as times in a zone, as GORM does for a TimeZone in a connection string of its own.

@@ -18,7 +18,7 @@ import (
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
@@ -104,8 +104,7 @@ func TestDeadlinesGroupsAndTheFleet(t *testing.T) {
 		_, err := otelpool.Instrument("main", pool, otelpool.WithMeterProvider(sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader))))
 		require.NoError(t, err)
 		pool.SetShares(func(context.Context, cp.Details) cp.Share { return cp.Share{Group: "jobs"} })
-		member, _ := export.Enroll(pool, export.Fleet{Name: "billing", Budget: 40, Share: 3, Demand: 5, Members: 2})
-		defer member.End()
+		inside.Of(pool).Fleet().Store(&inside.Fleet{Name: "billing", Budget: 40, Share: 3, Demand: 5, Members: 2})
 
 		short, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()

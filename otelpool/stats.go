@@ -85,7 +85,7 @@ func observeStats(
 		for reason, n := range export.Closes(s.Closed) {
 			observe(closed, n, attribute.String("reason", reason))
 		}
-		if f, ok := export.FleetOf(p); ok {
+		if f := inside.Of(p).Fleet().Load(); f != nil {
 			name := attribute.String("fleet", export.Label(f.Name))
 			observe(fleetShare, int64(f.Share), name)
 			observe(fleetDemand, int64(f.Demand), name)

@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
@@ -50,8 +50,7 @@ func TestAnIncident(t *testing.T) {
 		pool.SetShares(func(_ context.Context, d cp.Details) cp.Share {
 			return map[string]cp.Share{"noisy": {Group: "free tier", Max: 1}, "quiet": {Weight: 3}}[d.Database]
 		})
-		member, _ := export.Enroll(pool, export.Fleet{Name: "billing", Budget: 40, Share: 4, Demand: 5, Members: 2})
-		defer member.End()
+		inside.Of(pool).Fleet().Store(&inside.Fleet{Name: "billing", Budget: 40, Share: 4, Demand: 5, Members: 2})
 		require.NoError(t, pool.Ping(t.Context(), auth, "quiet"))
 		require.Error(t, pool.Ping(t.Context(), auth, "down"))
 		for range 3 {

@@ -162,7 +162,7 @@ func look(p *connectionpool.ConnectionPool) report {
 	r.Holders = top(holders, func(a, b holder) int { return cmp.Compare(b.Held, a.Held) })
 	r.Waiters = top(waiters, func(a, b waiter) int { return cmp.Compare(b.Longest, a.Longest) })
 	r.Failing = top(failing, func(a, b failure) int { return b.pending - a.pending })
-	if f, ok := export.FleetOf(p); ok {
+	if f := inside.Of(p).Fleet().Load(); f != nil {
 		r.Fleet = &fleet{Name: clip(f.Name, longestName), Budget: f.Budget, Share: f.Share, Demand: f.Demand, Members: f.Members}
 		if f.Trouble != nil {
 			r.Fleet.Trouble = clip(f.Trouble.Error(), longestText)

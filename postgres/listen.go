@@ -21,12 +21,21 @@ const (
 	// A listener pings after this much silence, and gives the server as long to answer.
 	listenerPatience = 3 * time.Second
 	// longestRetry bounds the time between a listener's tries to connect.
-	longestRetry = 500 * time.Millisecond
+	longestRetry, longestRetryIfRefused = 500 * time.Millisecond, 3 * time.Second
 )
+
+// A refusedError is the answer of a server that is up, but does not allow LISTEN.
+type refusedError struct{ *pgconn.PgError }
+
+func (e refusedError) Error() string {
+	return "postgres: the server refuses to listen, as a standby does: " + e.PgError.Error()
+}
+func (e refusedError) Unwrap() error { return e.PgError }
 
 // Listen listens on channels in the database of d, and calls notified with each notification. The names are used as typed.
 // It runs until ctx ends or the pool closes. Its error then matches ctx's or [connectionpool.ErrPoolClosed], and says why
-// it was not listening, if it was not. Behind a pooler it fails at once.
+// it was not listening, if it was not. Behind a pooler it fails at once, and so it does on a standby, unless it has
+// been listening before or the pool has WaitForServer. It then goes on trying, and a warning says why.
 //
 // It notices a dead link within 6 s, and connects again. It steps aside for a pause, a suspension or a drain, and comes
 // back where the tenant then is. Notifications can be missed meanwhile, so listening, which may be nil, is called each
@@ -47,9 +56,10 @@ func Listen(
 	db := NewDB(p, d.Auth, d.Database)
 	var delay backoff.Delay
 	var trouble error
+	hasListened := false
 	for ctx.Err() == nil {
 		err := db.listenOnce(ctx, statement, notified, func() {
-			delay, trouble = backoff.Delay{}, nil
+			delay, trouble, hasListened = backoff.Delay{}, nil, true
 			if listening != nil {
 				listening()
 			}
@@ -59,13 +69,18 @@ func Listen(
 				return err
 			}
 		}
+		longest := longestRetry
+		if _, refused := errors.AsType[refusedError](err); refused {
+			if !hasListened && !db.pool.WaitsForServer() {
+				return err
+			}
+			longest = longestRetryIfRefused
+			db.pool.Warn("a listener cannot listen, and goes on trying", d.Database, err)
+		}
 		if ctx.Err() == nil {
 			trouble = err
 		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(delay.Next(longestRetry)):
-		}
+		_ = delay.Sleep(ctx, longest) // the loop looks at ctx
 	}
 	if trouble != nil {
 		return fmt.Errorf("%w: it was not listening: %w", ctx.Err(), trouble)
@@ -109,6 +124,9 @@ func (db *DB) listenOnce(ctx context.Context, statement string, notified func(*p
 	}
 	conn := l.session.Pgx()
 	if _, err := patiently(func(ctx context.Context) error { return conn.PgConn().Exec(ctx, statement).Close() }); err != nil {
+		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.SeverityUnlocalized == "ERROR" {
+			return refusedError{pgErr}
+		}
 		return err
 	}
 	listening()

@@ -119,3 +119,22 @@ func TestWhatAListenerIsRefused(t *testing.T) {
 	require.ErrorContains(t, postgres.Listen(t.Context(), s.owner.ConnectionPool, s.owner.Details, []string{"news"}, nil, nil), "function is nil")
 	require.ErrorContains(t, postgres.Listen(t.Context(), nil, s.owner.Details, []string{"news"}, nil, deaf), "pool is nil")
 }
+
+func TestAListenerOnAStandbySaysWhy(t *testing.T) {
+	t.Parallel()
+	primary := testdb.Own(t, testdb.StartPostgres)
+	d := primary.Tenant(t)
+	standby, err := primary.StartReplica()
+	testdb.Require(t, err)
+	t.Cleanup(standby.Stop)
+	err = <-startListener(t, openAt(t, standby.ConnString(), d, 1)).ended
+	require.ErrorContains(t, err, "refuses to listen, as a standby does")
+	assert.Equal(t, "25006", sqlState(err))
+
+	var log dialertest.Log
+	p := dialertest.OpenWith(t, d, cp.Config{MaxConnections: 2, WaitForServer: true, Logger: log.Logger()}, dialerFor(t, standby.ConnString()))
+	l := startListener(t, p)
+	log.Await(t, "refuses to listen")
+	require.NoError(t, standby.Promote())
+	l.hearsAgain(p)
+}

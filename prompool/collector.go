@@ -179,7 +179,7 @@ func (c *collector) collectNamed(out chan<- prometheus.Metric) {
 	for group, u := range groups {
 		usage(c.group, u, group)
 	}
-	if f, ok := export.FleetOf(c.pool); ok {
+	if f := inside.Of(c.pool).Fleet().Load(); f != nil {
 		name := export.Label(f.Name)
 		gauge(c.fleet.share, f.Share, name)
 		gauge(c.fleet.demand, f.Demand, name)

@@ -15,7 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/export"
+	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 	"github.com/connectionpool/connectionpool/prompool"
@@ -107,8 +107,7 @@ func TestAnIncident(t *testing.T) {
 		for i := range 26 {
 			go func() { _ = pool.Ping(ctx, cp.Auth{User: "u"}, fmt.Sprint("starved", max(i-18, 0)/2)) }()
 		}
-		member, _ := export.Enroll(pool, export.Fleet{Name: "billing", Budget: 40, Share: 10, Demand: 12, Members: 3})
-		defer member.End()
+		inside.Of(pool).Fleet().Store(&inside.Fleet{Name: "billing", Budget: 40, Share: 10, Demand: 12, Members: 3})
 		synctest.Wait()
 
 		collector := prompool.NewCollector("main", pool, prompool.WithTenants(2))

@@ -2,15 +2,14 @@
 // request. Interrupt it for a clean shutdown.
 //
 // With DATABASE_URL set, each tenant is a schema on that PostgreSQL server. Reads go to REPLICA_URL
-// if that is set, and a tenant can move to SECOND_URL. All three use the login in DATABASE_URL.
-// Run it twice, with another -addr: the processes form a fleet, and a move in one pauses the tenant in both.
+// if that is set, with the login in DATABASE_URL. Run it twice, with another -addr: the processes
+// form a fleet, and share one budget of connections.
 //
 //	curl -X PUT localhost:8080/acme
 //	curl -d 'hello' localhost:8080/acme/notes
 //	curl localhost:8080/acme/notes
-//	curl -X POST localhost:8080/acme/move
 //
-// Without it, each tenant has a SQLite file, and cannot move.
+// Without it, each tenant has a SQLite file.
 package main
 
 import (
@@ -51,7 +50,7 @@ func main() {
 func run(ctx context.Context, listener net.Listener, dir string) (err error) {
 	var s *service
 	if url := os.Getenv("DATABASE_URL"); url != "" {
-		s, err = onPostgres(ctx, url, os.Getenv("REPLICA_URL"), os.Getenv("SECOND_URL"))
+		s, err = onPostgres(ctx, url, os.Getenv("REPLICA_URL"))
 	} else {
 		s, err = onSQLite(dir)
 	}

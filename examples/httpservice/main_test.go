@@ -7,7 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -72,43 +71,25 @@ func TestOnSQLite(t *testing.T) {
 	assert.Equal(t, "404 Not Found no such tenant", call("GET", "/nobody/notes", ""))
 }
 
-func TestOnboardingAReplicaAndAMove(t *testing.T) {
-	primary, other := testdb.Own(t, testdb.StartPostgres), testdb.Own(t, testdb.StartPostgres)
+func TestTwoProcessesWithAReplica(t *testing.T) {
+	primary := testdb.Own(t, testdb.StartPostgres)
 	d := primary.Tenant(t)
-	require.NoError(t, other.Create(d))
 	replica, err := primary.StartReplica()
 	testdb.Require(t, err)
 	t.Cleanup(replica.Stop)
 	t.Setenv("DATABASE_URL", testdb.PostgresDSN(primary.ConnString(), d))
 	t.Setenv("REPLICA_URL", replica.ConnString())
-	t.Setenv("SECOND_URL", testdb.PostgresDSN(other.ConnString(), d))
 
-	t.Run("first run", func(t *testing.T) {
-		call, callOther := serve(t), serve(t)
-		for _, path := range []string{"/acme/notes", "/acme/move", "/server%201/notes"} {
-			assert.Equal(t, "404 Not Found no such tenant", call("POST", path, "early"))
-		}
-		for _, tenant := range []string{"/acme", "/globex"} {
-			assert.Equal(t, "200 OK", call("PUT", tenant, ""))
-			assert.Equal(t, "201 Created", call("POST", tenant+"/notes", tenant))
-		}
-		dialertest.Eventually(t, "the replica has it", func() bool { return call("GET", "/globex/notes", "") == `200 OK ["/globex"]` })
-		assert.Equal(t, 1, replica.Sessions(t, d.Auth.User, "%"))
-
-		dialertest.Eventually(t, "the other has found it", func() bool { return callOther("GET", "/acme/notes", "") == `200 OK ["/acme"]` })
-		var writers sync.WaitGroup
-		for _, call := range []func(string, string, string) string{call, call, callOther, callOther} {
-			writers.Go(func() {
-				for range 50 {
-					assert.Equal(t, "201 Created", call("POST", "/acme/notes", "more"))
-				}
-			})
-		}
-		assert.Equal(t, "200 OK", call("POST", "/acme/move", ""))
-		writers.Wait()
-	})
-	t.Run("after a restart", func(t *testing.T) {
-		assert.Equal(t, 200, strings.Count(serve(t)("GET", "/acme/notes", ""), "more"))
-		assert.Positive(t, other.Sessions(t, d.Auth.User, "%"))
-	})
+	call, callOther := serve(t), serve(t)
+	for _, path := range []string{"/acme/notes", "/shared%20database/notes"} {
+		assert.Equal(t, "404 Not Found no such tenant", call("POST", path, "early"))
+	}
+	for _, tenant := range []string{"/acme", "/globex"} {
+		assert.Equal(t, "200 OK", call("PUT", tenant, ""))
+		assert.Equal(t, "200 OK", callOther("PUT", tenant, ""))
+		assert.Equal(t, "201 Created", call("POST", tenant+"/notes", tenant))
+	}
+	dialertest.Eventually(t, "the replica has it", func() bool { return call("GET", "/globex/notes", "") == `200 OK ["/globex"]` })
+	assert.Equal(t, 1, replica.Sessions(t, d.Auth.User, "%"))
+	dialertest.Eventually(t, "the other has found it", func() bool { return callOther("GET", "/acme/notes", "") == `200 OK ["/acme"]` })
 }

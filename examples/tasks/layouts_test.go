@@ -19,15 +19,16 @@ func schemaScope(shop string) postgres.Option {
 		if d.Database == shop {
 			return postgres.Scope{} // the shared database itself, to create and drop schemas
 		}
-		return postgres.Scope{Database: shop, Schemas: []string{d.Database, "public"}}
+		return postgres.Scope{Database: shop, Schemas: []string{d.Database, "extensions"}}
 	})
 }
 
 func TestASchemaForEachTenant(t *testing.T) {
 	shop := newDatabase(t)
-	shop.Do("CREATE SCHEMA acme CREATE TABLE orders (item text)", "CREATE SCHEMA globex CREATE TABLE orders (item text)", "CREATE EXTENSION citext")
+	shop.Do("CREATE SCHEMA acme CREATE TABLE orders (item text)", "CREATE SCHEMA globex CREATE TABLE orders (item text)", "CREATE SCHEMA extensions", "CREATE EXTENSION citext SCHEMA extensions", "CREATE TABLE public.invoices ()")
 	acme := keptApart(t, shop.Auth, schemaScope(shop.Database))
 	assert.Equal(t, "true", acme.Text("SELECT 'a'::citext = 'A'"), "extensions are on the path")
+	assert.ErrorContains(t, acme.Try(t.Context(), "TABLE invoices"), "does not exist", "a table that the tenant lacks is not found elsewhere")
 }
 
 const policy = `
@@ -54,8 +55,9 @@ func TestRowsForEachTenant(t *testing.T) {
 	require.NoError(t, acme.QueryRow(asAnn, acme.Auth, acme.Database, "SELECT current_setting('app.user')").Scan(&user))
 	assert.Equal(t, "ann", user)
 
-	_, err := postgres.NewDB(acme.ConnectionPool, acme.Auth, acme.Database).
-		CopyFrom(t.Context(), pgx.Identifier{"orders"}, []string{"item"}, pgx.CopyFromRows([][]any{{"crate"}}))
+	ctx, db := t.Context(), postgres.NewDB(acme.ConnectionPool, acme.Auth, acme.Database)
+	require.NoError(t, postgres.CheckRowSecurity(ctx, db))
+	_, err := db.CopyFrom(ctx, pgx.Identifier{"orders"}, []string{"item"}, pgx.CopyFromRows([][]any{{"crate"}}))
 	require.ErrorContains(t, err, "COPY FROM not supported with row-level security")
 }
 

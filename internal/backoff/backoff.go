@@ -2,6 +2,7 @@
 package backoff
 
 import (
+	"context"
 	"math/rand/v2"
 	"time"
 )
@@ -16,4 +17,14 @@ type Delay struct{ last time.Duration }
 func (d *Delay) Next(longest time.Duration) time.Duration {
 	d.last = min(max(2*d.last, first), longest)
 	return d.last - rand.N(d.last/4)
+}
+
+// Sleep waits for the next delay, and returns the error of ctx if that ends first.
+func (d *Delay) Sleep(ctx context.Context, longest time.Duration) error {
+	select {
+	case <-time.After(d.Next(longest)):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }

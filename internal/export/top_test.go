@@ -5,8 +5,6 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
-
-	"github.com/connectionpool/connectionpool"
 )
 
 func TestTrimKeepsTheHolderBesideItsWaitersAndSumsTheRest(t *testing.T) {
@@ -16,17 +14,4 @@ func TestTrimKeepsTheHolderBesideItsWaitersAndSumsTheRest(t *testing.T) {
 	assert.Equal(t, map[string]Usage{
 		"holder": {Open: 5, InUse: 5}, "first": {Pending: 90}, other: {Open: 9, Idle: 9, Pending: 150},
 	}, trim(all, 2, other, cmp.Compare))
-}
-
-func TestAPoolIsInOneFleetAtATime(t *testing.T) {
-	pool := new(connectionpool.ConnectionPool)
-	member, first := Enroll(pool, Fleet{Name: "a"})
-	_, second := Enroll(pool, Fleet{Name: "b"})
-	assert.Equal(t, []bool{true, false}, []bool{first, second})
-	member.Update(func(f *Fleet) { f.Share = 3 })
-	report, _ := FleetOf(pool)
-	assert.Equal(t, Fleet{Name: "a", Share: 3}, report)
-	member.End()
-	_, enrolled := FleetOf(pool)
-	assert.False(t, enrolled)
 }

@@ -4,6 +4,7 @@ package inside
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/connectionpool/connectionpool/internal/frames"
@@ -30,14 +31,29 @@ type Pool interface {
 	// Waits returns how long callers have waited.
 	Waits() Waits
 	// Stop begins a pause or a suspension of db, and does not wait. gone gets nil once no connection is left,
-	// or an error if resume or Close comes first. The empty name pauses every database.
+	// or ErrPoolClosed if the pool has stopped. A pause does not wait for WithDB. The empty name pauses every database.
 	Stop(db string, suspend bool) (gone <-chan error, resume func())
 	// PassPauses returns a context whose calls no pause holds up, until end is called.
 	PassPauses(ctx context.Context) (_ context.Context, end func())
-	// ReloadFailed logs a warning.
-	ReloadFailed(db string, err error)
+	// Warn logs a warning about db, which may be empty. One message comes once in 30 s at most.
+	Warn(message, db string, err error)
+	// WaitsForServer returns Config.WaitForServer.
+	WaitsForServer() bool
+	// Fleet returns the latest report of the pool's member, which is nil if it has none.
+	Fleet() *atomic.Pointer[Fleet]
 	// CapWanted returns the cap under which every call of Each would have all of its workers.
 	CapWanted() int
+}
+
+// A Fleet is how a pool stands in its fleet. It never changes: the member replaces it.
+type Fleet struct {
+	Name       string
+	Budget     int
+	HighestCap int   // that the member may give its pool
+	Share      int   // connections that its locks cover
+	Demand     int   // connections that it could use
+	Members    int   // 0 while it has no control session
+	Trouble    error // why it has none
 }
 
 // A Request asks for a connection.

@@ -17,7 +17,7 @@ import (
 )
 
 var debianPackages = map[string]string{
-	"initdb": "postgresql", "pg_basebackup": "postgresql",
+	"initdb": "postgresql", "pg_basebackup": "postgresql", "pg_dump": "postgresql-client",
 	"chromium": "chromium", "promtool": "prometheus",
 	"pgbouncer": "pgbouncer", "mariadbd": "mariadb-server", "mariadb-install-db": "mariadb-server",
 }

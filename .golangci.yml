@@ -16,7 +16,7 @@ linters:
     rules:
       # What a deferred Close could report has been reported by the calls before it.
       - linters: [errcheck]
-        source: '^\s*defer .+\.Close\(\)( //.*)?$'
+        source: '^\s*defer .+\.Close\(\)$'
       # The pool must serve drivers that have only the old methods.
       - linters: [staticcheck]
         text: 'SA1019'

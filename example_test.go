@@ -56,7 +56,7 @@ func ExampleConnectionPool_Query() {
 
 	rows, err := pool.Query(context.Background(), auth, "acme", "VALUES (?), (?)", "anvil", "rocket")
 	check(err)
-	defer rows.Close() // which gives the connection back
+	defer rows.Close()
 	for rows.Next() {
 		var item string
 		check(rows.Scan(&item))

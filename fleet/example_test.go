@@ -25,5 +25,5 @@ func ExampleJoin() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	defer member.Close() // closes the pool too
+	defer member.Close()
 }

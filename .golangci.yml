@@ -1,4 +1,6 @@
 version: "2"
+run:
+  build-tags: [ncruces]
 linters:
   default: standard
   enable:
@@ -20,6 +22,6 @@ linters:
       # The pool must serve drivers that have only the old methods.
       - linters: [staticcheck]
         text: 'SA1019'
-        path: internal/sqlbridge/|drivers_test\.go
+        path: internal/drivercall/|drivers_test\.go|dialertest/wrappers\.go
 formatters:
   enable: [gofmt, goimports]

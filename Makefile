@@ -11,6 +11,8 @@ FUZZ_TIME ?= 30s
 # The tests that are left to make long.
 LONG_POSTGRES    := FiveMillionRows
 LONG_INTEGRATION := Fleet|Processes|Replicas|ConnectionLimit|ThousandTenants
+# Two SQLite drivers register one name, so one of them is built in only under another.
+NCRUCES   := -tags ncruces -ldflags -X=github.com/ncruces/go-sqlite3/driver.driverName=ncruces
 UPGRADED  := github.com/jackc/pgx/v5 github.com/go-sql-driver/mysql modernc.org/sqlite github.com/prometheus/client_golang \
 	go.opentelemetry.io/otel go.opentelemetry.io/otel/sdk go.opentelemetry.io/otel/sdk/metric
 
@@ -24,8 +26,8 @@ quick:
 	go test -short ./...
 
 fuzz:
-	go test ./internal/pgwire -run '^$$' -fuzz FuzzFrameReader -fuzztime $(FUZZ_TIME)
-	go test ./internal/pgwire -run '^$$' -fuzz FuzzEditor -fuzztime $(FUZZ_TIME)
+	go test ./postgres/internal/pgwire -run '^$$' -fuzz FuzzFrameReader -fuzztime $(FUZZ_TIME)
+	go test ./postgres/internal/pgwire -run '^$$' -fuzz FuzzEditor -fuzztime $(FUZZ_TIME)
 	go test ./internal/sqltext -run '^$$' -fuzz FuzzReaders -fuzztime $(FUZZ_TIME)
 
 # go test hides the reasons for skips, so missing servers are listed first.
@@ -35,6 +37,7 @@ test: mocks
 	go test $(RACE) -skip '$(LONG_POSTGRES)' ./postgres $$(go list ./... | grep -v /internal/fair)
 	go test ./internal/fair && go test -run Allocate .
 	cd integration && go test $(RACE) -skip '$(LONG_INTEGRATION)' .
+	cd integration && go test $(NCRUCES) -run '^TestConformance$$/ncruces' .
 
 # What would make test slow: fleets of real processes, large loads, the policy's simulations with the race detector, and more seeds.
 long:
@@ -48,7 +51,7 @@ long:
 newest:
 	mkdir -p bin && cp go.mod bin/newest.mod && cp go.sum bin/newest.sum
 	go get -modfile bin/newest.mod $(addsuffix @latest,$(UPGRADED))
-	go test -modfile bin/newest.mod -mod mod ./postgres ./internal/pg... ./fleet ./mysql ./sqlite ./otelpool ./prompool
+	go test -modfile bin/newest.mod -mod mod ./postgres/... ./internal/pgconfig ./fleet ./mysql ./sqlite ./otelpool ./prompool
 
 mocks:
 	go mod download

@@ -92,8 +92,9 @@ type Config struct {
 	// from the function given to WithTx or WithConnection.
 	DiscardOnError bool
 
-	// StatementCacheSize is how many prepared statements each connection keeps.
-	// A ConnectionManager refuses it. Default: 64.
+	// StatementCacheSize is how many prepared statements each connection keeps for reuse. A ConnectionManager refuses it.
+	// Default: 64 with the bundled dialers. With any other driver there is no cache, and a statement stays
+	// prepared for as long as its Stmt is open, as under database/sql.
 	StatementCacheSize int
 
 	// Logger gets a debug record for each dial, lend, return, queue, evict and
@@ -157,13 +158,6 @@ func resolve[T int | time.Duration](value, fallback, off T) T {
 		return off
 	}
 	return min(value, off)
-}
-
-func (c Config) statementCacheSize() int {
-	if c.StatementCacheSize == 0 {
-		return 64
-	}
-	return max(c.StatementCacheSize, 0)
 }
 
 func checkCap(n int) error {

@@ -90,7 +90,7 @@ func (m *manager) bookings(yield func(*fair.Slot) bool) {
 func (m *manager) keys() []any {
 	keys := make([]any, 0, m.tenants.Len())
 	for t := range m.tenants.All {
-		keys = append(keys, t.key)
+		keys = append(keys, t.name.key)
 	}
 	return keys
 }
@@ -99,9 +99,10 @@ func (m *manager) drain(w *watch, keys map[any]bool) {
 	if !m.startWatch(w) {
 		return
 	}
+	m.forgetSharedStatements()
 	var matching []*tenant
 	for t := range m.tenants.All {
-		if keys[t.key] {
+		if keys[t.name.key] {
 			matching = append(matching, t)
 			t.drain(closedDrained)
 		}

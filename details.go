@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"log/slog"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/redact"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 // Auth is a login. Printing it with fmt or logging it with slog does not show
@@ -50,7 +50,9 @@ func (d Details) withoutPassword(err error) error { return redact.Error(err, d.A
 //
 // Do not route on anything else in a context. A connection outlives the call that dialed it,
 // and the pool would lend it to the next call with the same details and target.
-func WithTarget(ctx context.Context, name string) context.Context { return lend.WithTarget(ctx, name) }
+func WithTarget(ctx context.Context, name string) context.Context {
+	return sqlbridge.WithTarget(ctx, name)
+}
 
 // Target returns the name given to [WithTarget], or "". The context of a dial has the target that it is for.
-func Target(ctx context.Context) string { return lend.TargetIn(ctx) }
+func Target(ctx context.Context) string { return sqlbridge.TargetIn(ctx) }

@@ -9,7 +9,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 const (
@@ -18,8 +19,6 @@ const (
 	// A connection's lifetime is cut by up to 1/lifetimeJitter, so that those opened together expire apart.
 	lifetimeJitter = 5
 )
-
-var errNilConn = errors.New("the dialer returned no connection and no error")
 
 // startDial opens the connection of s, which the policy has booked as dialing.
 func (s *slot) startDial() {
@@ -34,14 +33,14 @@ func (s *slot) startDial() {
 	t.counters.add(dials, 1)
 	s.checkDeadlines()
 
-	dial, id, callerCtx, timeout := m.dial, t.identity, s.caller.ctx, m.cfg.DialTimeout
+	dial, name, callerCtx, timeout := m.dial, t.name, s.caller.ctx, m.cfg.DialTimeout
 	var conn io.Closer
 	t.runWorker(func() (err error) {
-		ctx, cancel := workerContext(lend.WithPlacement(callerCtx, id.placement), s.lease.ctx, timeout)
+		ctx, cancel := workerContext(callerCtx, s.lease.ctx, timeout)
 		defer cancel()
-		conn, err = dial(ctx, id.key)
+		conn, err = dial(ctx, name)
 		if err == nil && conn == nil {
-			return errNilConn
+			return backend.ErrNoConn
 		}
 		if err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
 			return fmt.Errorf("no answer to a dial within DialTimeout, which is %v: %w", timeout, err)
@@ -49,10 +48,8 @@ func (s *slot) startDial() {
 		return err
 	}, func(err error) request {
 		r := dialedRequest{slot: s, conn: conn, failure: classify(err)}
-		if err == nil {
-			if session, ok := conn.(lend.SQLConn); ok {
-				r.refusal = classify(id.details.withoutPassword(session.Refusal()))
-			}
+		if session, ok := conn.(*sqlbridge.Conn); ok && err == nil {
+			r.refusal = classify(name.details().withoutPassword(session.Info().Refusal))
 		}
 		return r
 	})
@@ -69,7 +66,7 @@ func workerContext(caller, life context.Context, timeout time.Duration) (ctx con
 	} else {
 		ctx, cancel = context.WithTimeout(life, timeout)
 	}
-	return lend.WithValuesOf(ctx, caller), cancel
+	return sqlbridge.WithValuesOf(ctx, caller), cancel
 }
 
 // dialed takes the report of the dial of s.
@@ -91,9 +88,12 @@ func (s *slot) dialed(r dialedRequest) {
 
 	s.lease.conn = r.conn
 	s.pinger, _ = r.conn.(pinger)
-	s.sqlConn, _ = r.conn.(lend.SQLConn)
-	if s.sqlConn != nil && s.sqlConn.Warning() != nil {
-		s.emit(eventCannotSwitch, 0, s.sqlConn.Warning())
+	s.sqlConn, _ = r.conn.(*sqlbridge.Conn)
+	if s.dialedInMigration {
+		s.sqlConn.NoteMigration()
+	}
+	if warning := s.info().Warning; warning != nil {
+		s.emit(eventCannotSwitch, 0, warning)
 	}
 	if r.refusal.err != nil {
 		t.counters.add(dialErrors, 1)
@@ -102,7 +102,7 @@ func (s *slot) dialed(r dialedRequest) {
 	} else {
 		t.failures.clear()
 	}
-	m.policy.Dialed(&s.booking, took, s.sqlConn != nil && s.sqlConn.CanSwitch())
+	m.policy.Dialed(&s.booking, took, s.info().CanSwitch)
 	s.soundAt, s.deaths = m.now(), s.tenant.deaths
 	s.expiresAt = m.now() + m.cfg.MaxLifetime - rand.N(m.cfg.MaxLifetime/lifetimeJitter+1)
 	s.offer()

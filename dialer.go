@@ -6,11 +6,11 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"io"
 	"reflect"
 	"slices"
 
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/backend"
+	"github.com/connectionpool/connectionpool/internal/middleware"
 )
 
 // A Dialer opens connections for a pool.
@@ -22,7 +22,8 @@ type Dialer interface {
 	Dial(ctx context.Context, d Details) (driver.Conn, error)
 }
 
-// DialerFunc makes a [Dialer] of a function.
+// DialerFunc makes a [Dialer] of a function. If that calls a dialer with scopes, its dials
+// are refused, since the pool cannot then ask where each call runs. Use [WrapDriver].
 type DialerFunc func(ctx context.Context, d Details) (driver.Conn, error)
 
 // Dial calls f.
@@ -62,22 +63,24 @@ func openDriver(ctx context.Context, driverName, dsn string) (driver.Conn, error
 		return nil, err
 	}
 
-	withContext, ok := drv.(driver.DriverContext)
-	if !ok {
-		return drv.Open(dsn)
-	}
-	connector, err := withContext.OpenConnector(dsn)
-	if err != nil {
-		return nil, err
-	}
-	conn, err := connector.Connect(ctx)
-	closer, closes := connector.(io.Closer)
+	return backend.Connect(ctx, drv, dsn)
+}
+
+// WrapDriver returns d with middleware around each of its connections, such as otelsql's or sqlhooks':
+//
+//	dialer = connectionpool.WrapDriver(dialer, func(d driver.Driver) driver.Driver { return otelsql.WrapDriver(d) })
+//
+// Statements and transactions pass through the wrapper. All else is as with d itself, even if the wrapper hides the
+// optional interfaces of package driver: scopes, switches, cancels, pauses and errors. The dialer's own
+// statements do not pass through it, and nor do the calls of a postgres.DB, which go to pgx directly. Wraps nest.
+//
+// wrap is called once. The name that its driver is asked to open has no login in it, and must be passed on unchanged.
+func WrapDriver(d Dialer, wrap func(driver.Driver) driver.Driver) Dialer {
 	switch {
-	case !closes:
-		return conn, err
-	case err != nil || conn == nil:
-		return nil, errors.Join(err, closer.Close())
+	case isNil(d):
+		return nil
+	case wrap == nil:
+		return DialerFunc(func(context.Context, Details) (driver.Conn, error) { return nil, errNilFunc })
 	}
-	// A connector may own what its connections need, so it lives as long as this one.
-	return sqlbridge.Owning(conn, closer), nil
+	return backend.NewDialer(middleware.Wrap(backend.Of(d), wrap))
 }

@@ -16,7 +16,6 @@ import (
 
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
-	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 )
 
 func TestDriverDialerRefusesBadInput(t *testing.T) {
@@ -115,7 +114,8 @@ func (c owningConnector) Connect(ctx context.Context) (driver.Conn, error) {
 	if c.dsn == "refused" {
 		return nil, errBoom
 	}
-	return fakedialer.New(new(fake.Server), fullDriver).Dial(ctx, cp.Details{})
+	conn, err := new(fake.Server).Dial(ctx, "")
+	return fullDriver(conn), err
 }
 
 func TestFaultConnectorIsClosedWithItsConnection(t *testing.T) {

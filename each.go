@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/fair"
 )
 
@@ -107,7 +108,7 @@ func (m *manager) tidyAfterJob(w *watch, group, database string) {
 	if !m.startWatch(w) {
 		return
 	}
-	others := func(t *tenant) bool { return t.groupName() != group || t.sharedDB != nil || t.pending()+t.minimum > 0 }
+	others := func(t *tenant) bool { return t.name.group != group || t.sharedDB != nil || t.pending()+t.minimum > 0 }
 	slots := slotsOf(slices.DeleteFunc(m.byDatabase.tenantsOf(database), others))
 	for _, s := range slots {
 		if s.state() == fair.Idle || s.state() == fair.Checking {
@@ -119,10 +120,10 @@ func (m *manager) tidyAfterJob(w *watch, group, database string) {
 
 // A job is work whose calls the pool knows by their context: a call of Each, or a fleet's reload.
 type job struct {
-	workers      int          // that it wants; 0 if its calls form no group
-	group        string       // its name, which no other running job has
-	slots        atomic.Int64 // that the group may have now
-	passesPauses bool
+	workers  int          // that it wants; 0 if its calls form no group
+	group    string       // its name, which no other running job has
+	slots    atomic.Int64 // that the group may have now
+	isReload bool
 }
 
 // jobs are those that run on one pool. Any goroutine may use them.
@@ -139,7 +140,7 @@ type jobs struct {
 // begin returns the context for the calls of j.
 func (all *jobs) begin(ctx context.Context, j *job) (_ context.Context, end func()) {
 	if outer, nested := ctx.Value(all).(*job); nested {
-		j.passesPauses = j.passesPauses || outer.passesPauses
+		j.isReload = j.isReload || outer.isReload
 	}
 	if j.workers > 0 {
 		j.group = all.takeName()
@@ -175,17 +176,20 @@ func (all *jobs) returnName(name string) {
 	}
 }
 
-// address changes to, if ctx is a job's.
-func (all *jobs) address(ctx context.Context, to *address[Details]) {
+// adjust returns the share and the purpose of a call, which differ from those given if ctx is a job's.
+func (all *jobs) adjust(ctx context.Context, share Share, purpose backend.Purpose) (Share, backend.Purpose) {
 	if all.count.Load() == 0 {
-		return
+		return share, purpose
 	}
 	if j, found := ctx.Value(all).(*job); found {
-		to.passesPauses = to.passesPauses || j.passesPauses
-		if to.share.Group == "" && j.group != "" {
-			to.share = Share{Group: j.group, Max: int(j.slots.Load())}
+		if j.isReload && purpose == backend.Query {
+			purpose = backend.Reload
+		}
+		if share.Group == "" && j.group != "" {
+			share = Share{Group: j.group, Max: int(j.slots.Load())}
 		}
 	}
+	return share, purpose
 }
 
 // capWanted returns the cap under which every job would have all of its workers.

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/connectionpool/connectionpool/internal/fair"
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 // The pool wraps these errors with the user, the database and its counts.
@@ -45,7 +45,7 @@ var (
 	// error also has a method SafeToRetry, which is what pgconn.SafeToRetry looks for.
 	//
 	// One case is missing: a *sql.DB refuses a context that has ended already without asking the pool.
-	ErrNotSent = lend.ErrNotSent
+	ErrNotSent = sqlbridge.ErrNotSent
 
 	errDialFailed = errors.New("dial failed")
 	errNilFunc    = errors.New("connectionpool: the function is nil")

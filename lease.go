@@ -8,8 +8,9 @@ import (
 	"sync/atomic"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/frames"
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 // A Lease is the use of one connection, until Release or Discard. After either,
@@ -49,31 +50,31 @@ func (l Lease[C]) Context() context.Context {
 }
 
 // Release gives the connection back for reuse.
-func (l Lease[C]) Release() { l.end(lend.Sound) }
+func (l Lease[C]) Release() { l.end(backend.Sound) }
 
 // Discard has the connection closed.
-func (l Lease[C]) Discard() { l.end(lend.Unfit) }
+func (l Lease[C]) Discard() { l.end(backend.Unfit) }
 
-func (l Lease[C]) end(v lend.Verdict) {
+func (l Lease[C]) end(v backend.Verdict) {
 	if l.state != nil {
 		l.state.Return(l.ticket, v, nil)
 	}
 }
 
 // Return ends the lease that ticket stands for, unless it has ended.
-func (l *leaseState) Return(ticket uint64, v lend.Verdict, cause error) {
+func (l *leaseState) Return(ticket uint64, v backend.Verdict, cause error) {
 	switch {
 	case !l.ticket.CompareAndSwap(ticket, ticket+1):
-	case v == lend.Sound:
+	case v == backend.Sound:
 		l.inbox.send(releaseRequest{l.slot})
-	case v == lend.NeedsCleaning, v == lend.Recovering:
+	case v == backend.NeedsCleaning, v == backend.Recovering:
 		l.inbox.send(cleanRequest{l.slot})
 	default:
-		l.inbox.send(rejectRequest{l.slot, ending{verdict: v, cause: cause, hookFailed: errors.Is(cause, lend.ErrHook)}})
+		l.inbox.send(rejectRequest{l.slot, ending{verdict: v, cause: cause, hookFailed: errors.Is(cause, backend.ErrHook)}})
 	}
 }
 
-// CountReadAhead implements [lend.Lender].
+// CountReadAhead implements [sqlbridge.Lender].
 func (l *leaseState) CountReadAhead() { l.inbox.send(readAheadRequest{l.slot}) }
 
 // A call is a waiter on its way to its tenant.
@@ -91,17 +92,23 @@ func (cm *ConnectionManager[K, C]) Acquire(ctx context.Context, key K) (Lease[C]
 
 func (cm *ConnectionManager[K, C]) acquireFrom(ctx context.Context, key K, stack *frames.Stack) (Lease[C], error) {
 	var timeoutAt alarm.Instant
-	lease, err := cm.acquire(ctx, &address[K]{key: key, stack: stack, waitOnly: true}, &timeoutAt)
-	return lease, lend.NotSent(err)
+	lease, err := cm.acquire(addressOf(key), caller{ctx: ctx, stack: stack, waitOnly: true}, &timeoutAt)
+	return lease, sqlbridge.NotSent(err)
+}
+
+// addressOf returns the address of a key that has no share and no location.
+func addressOf[K comparable](key K) *address[K] {
+	return &address[K]{tenantName: tenantName[K]{key: key}}
 }
 
 // acquire may return errAskAgain, but only to a ConnectionPool. It then sets timeoutAt, which
 // is 0 at first, so that Config.AcquireTimeout covers all of the caller's attempts.
-func (cm *ConnectionManager[K, C]) acquire(ctx context.Context, to *address[K], timeoutAt *alarm.Instant) (Lease[C], error) {
+func (cm *ConnectionManager[K, C]) acquire(to *address[K], who caller, timeoutAt *alarm.Instant) (Lease[C], error) {
+	ctx := who.ctx
 	if err := cmp.Or(ctx.Err(), checkKey(to.key)); err != nil {
 		return Lease[C]{}, err
 	}
-	c := cm.newCall(ctx, to)
+	c := cm.newCall(to, who)
 	w := &c.waiter
 	w.timeoutAt = *timeoutAt
 	if !cm.inbox.send(acquireRequest[K]{c}) {
@@ -140,24 +147,20 @@ func checkKey[K comparable](key K) error {
 	return nil
 }
 
-func (cm *ConnectionManager[K, C]) newCall(ctx context.Context, to *address[K]) *call[K] {
+func (cm *ConnectionManager[K, C]) newCall(to *address[K], who caller) *call[K] {
 	c, ok := cm.calls.Get().(*call[K])
 	if !ok {
 		c = &call[K]{index: cm.tenants, waiter: waiter{ready: make(chan struct{}, 1)}}
 		c.waiter.link.Item = &c.waiter
 	}
-	c.address = *to
-	who := &c.waiter.caller
-	*who = caller{
-		ctx: ctx, stack: to.stack, deadline: forever, waitOnly: to.waitOnly, migration: to.migration, passesPauses: to.passesPauses,
-		noDebugLogs: !debugEnabled(ctx, cm.cfg.Logger),
-	}
-	if deadline, ok := ctx.Deadline(); ok {
+	who.purpose, who.deadline, who.noDebugLogs = to.purpose, forever, !debugEnabled(who.ctx, cm.cfg.Logger)
+	if deadline, ok := who.ctx.Deadline(); ok {
 		who.deadline = cm.clock.At(deadline)
 	}
 	if cm.cfg.LeakWarning != forever {
 		who.stack = frames.Capture(frames.Deepest)
 	}
+	c.address, c.waiter.caller = *to, who
 	return c
 }
 
@@ -167,7 +170,7 @@ func (cm *ConnectionManager[K, C]) leave(ctx context.Context, c *call[K]) error 
 	if w := &c.waiter; cm.inbox.send(leaveRequest{w}) {
 		<-w.ready
 		if w.lease != nil {
-			w.lease.Return(w.ticket, lend.Sound, nil)
+			w.lease.Return(w.ticket, backend.Sound, nil)
 		} else if !w.askAgain {
 			return w.refusal.explain(c.address.key, ctx.Err())
 		}
@@ -189,7 +192,7 @@ func (cm *ConnectionManager[K, C]) WithConnection(ctx context.Context, key K, fn
 	}
 	defer lease.Discard()
 
-	err = lend.MaybeSent(fn(lease.Conn()))
+	err = sqlbridge.MaybeSent(fn(lease.Conn()))
 	if cause := context.Cause(lease.Context()); err != nil && cause != nil {
 		return errors.Join(cause, err)
 	}

@@ -1,5 +1,7 @@
 package connectionpool
 
+import "github.com/connectionpool/connectionpool/internal/backend"
+
 // A defaultLimit decides when the default of Config.MaxPerDetails begins to apply: once a second tenant has called.
 //
 // A migration often has a login of its own, and a job a group of its own. So calls are told
@@ -8,24 +10,25 @@ type defaultLimit struct {
 	settled bool // it applies already, or never will
 
 	called   bool
-	database string    // of the first call
-	first    *identity // of the first call that was neither a migration nor a listener, or nil
+	database string           // of the first call
+	first    *tenantName[any] // of the first call that was neither a migration nor a listener, or nil
 }
 
 // noteCall has the default limit apply if t is the second tenant to call.
-func (t *tenant) noteCall(migration bool) {
+func (t *tenant) noteCall(purpose backend.Purpose) {
 	m := t.manager
 	l := &m.defaultLimit
 	if l.settled {
 		return
 	}
+	database, isQuery := t.name.details().Database, !purpose.KeepsSession()
 	if !l.called {
-		l.called, l.database = true, t.details.Database
+		l.called, l.database = true, database
 	}
-	if l.first == nil && !migration {
-		l.first = new(t.identity)
+	if l.first == nil && isQuery {
+		l.first = new(t.name)
 	}
-	if l.database != t.details.Database || !migration && (l.first.key != t.key || l.first.placement.Target != t.placement.Target) {
+	if l.database != database || isQuery && (l.first.key != t.name.key || l.first.target != t.name.target) {
 		*l = defaultLimit{settled: true}
 		m.policy.ApplyDefaultLimit()
 		m.reviewWaitingTenants()

@@ -53,7 +53,7 @@ func (m *manager) mayWarn(message string) bool { return m.now() >= m.sinks.quiet
 
 // warn is the manager's, for a warning about s.
 func (s *slot) warn(kind eventKind, err error) {
-	s.tenant.manager.warn(event{kind: kind, tenant: s.tenant.identity, conn: s.id, caller: s.caller, err: err})
+	s.tenant.manager.warn(event{kind: kind, tenant: s.tenant.name, conn: s.id, caller: s.caller, err: err})
 }
 
 // watchForShutOut warns once w, the first caller of t, has waited long for a first connection.
@@ -71,7 +71,7 @@ func (t *tenant) watchForShutOut(w *waiter) {
 func (t *tenant) warnIfShutOut() {
 	m := t.manager
 	if s := m.slots.Front(); s != nil && s.tenant != t && s.tenant.account.Busy() >= m.policy.Cap() {
-		m.warn(event{kind: eventWholeCap, tenant: s.tenant.identity})
+		m.warn(event{kind: eventWholeCap, tenant: s.tenant.name})
 	}
 }
 

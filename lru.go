@@ -78,7 +78,7 @@ func (s *slot) addToLRUs() {
 	t.idle.PushBack(&s.idleLink)
 	for level, l := range t.lrus {
 		// A session that its tenant's minimum needs would only be dialed again if it were switched away.
-		if l == nil || level == sharedDBLevel && (!s.sqlConn.CanSwitch() || t.account.Connected() <= t.minimum) {
+		if l == nil || level == sharedDBLevel && (!s.info().CanSwitch || t.account.Connected() <= t.minimum) {
 			continue
 		}
 		l.slots.PushBack(&s.lruLinks[level].all)

@@ -8,9 +8,9 @@ import (
 	"sync"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/inside"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
 	"github.com/connectionpool/connectionpool/internal/readahead"
 )
@@ -48,10 +48,10 @@ func NewConnectionManager[K comparable, C io.Closer](
 	if cfg.ReadAhead != 0 {
 		return nil, errors.New("connectionpool: ReadAhead is set, but only a ConnectionPool has rows")
 	}
-	return startManager(dial, cfg)
+	return startManager(func(ctx context.Context, key K, _ backend.Location) (C, error) { return dial(ctx, key) }, cfg)
 }
 
-func startManager[K comparable, C io.Closer](dial func(context.Context, K) (C, error), cfg Config) (*ConnectionManager[K, C], error) {
+func startManager[K comparable, C io.Closer](dial func(context.Context, K, backend.Location) (C, error), cfg Config) (*ConnectionManager[K, C], error) {
 	if err := cfg.check(); err != nil {
 		return nil, err
 	}
@@ -59,9 +59,9 @@ func startManager[K comparable, C io.Closer](dial func(context.Context, K) (C, e
 	cm := &ConnectionManager[K, C]{cfg: cfg.resolved(), inbox: newInbox(cfg.MaxConnections), tenants: make(tenantIndex[K])}
 	cm.clock = alarm.NewClock(func() { cm.inbox.send(alarmRequest{}) })
 	cm.budget = readahead.NewBudget(cm.cfg.ReadAhead, func() { cm.inbox.send(resultOpenedRequest{}) })
-	m := newManager(cm.cfg, cm.inbox, cm.clock, &cm.workers, func(ctx context.Context, key any) (io.Closer, error) {
-		typed, _ := key.(K) // a nil interface is a key too
-		return dial(ctx, typed)
+	m := newManager(cm.cfg, cm.inbox, cm.clock, &cm.workers, func(ctx context.Context, name tenantName[any]) (io.Closer, error) {
+		key, _ := name.key.(K) // a nil interface is a key too
+		return dial(ctx, key, name.location)
 	})
 	m.results.init(m, cm.budget)
 	cm.workers.Go(func() {
@@ -119,7 +119,7 @@ type manager struct {
 }
 
 // A dialFunc is the user's dial function. The key's type is known only to the ConnectionManager.
-type dialFunc func(ctx context.Context, key any) (io.Closer, error)
+type dialFunc func(context.Context, tenantName[any]) (io.Closer, error)
 
 func newManager(cfg settings, in *inbox, clock *alarm.Clock, workers *sync.WaitGroup, dial dialFunc) *manager {
 	policy := fair.New(fair.Limits{
@@ -249,9 +249,9 @@ func (m *manager) returned(s *slot, end ending) {
 	s.caller = caller{}
 	switch {
 	case s.closeIfUnfit(end):
-	case end.verdict == lend.NeedsCleaning:
+	case end.verdict == backend.NeedsCleaning:
 		s.startCheck(s.sqlConn.Clean, cleaning)
-	case end.verdict == lend.Doubtful:
+	case end.verdict == backend.Doubtful:
 		s.startCheck(s.pinger.Ping, pingAfterLoan)
 	default:
 		m.passOn(s)

@@ -3,6 +3,8 @@ package connectionpool
 import (
 	"context"
 	"fmt"
+
+	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // requestMinimum answers w when t has n connections, or at once if that cannot be. highestCap
@@ -53,20 +55,15 @@ type minimumKey struct {
 	target string
 }
 
-func (t *tenant) minimumKey() minimumKey { return minimumKey{t.key, t.placement.Target} }
+func (t *tenant) minimumKey() minimumKey { return minimumKey{t.name.key, t.name.target} }
 
-// A minimumReport is a copy of who has a minimum.
-type minimumReport struct {
-	identity
-	share Share
-}
-
-func (m *manager) reportMinimums() (reports []minimumReport) {
+// minimumAddresses returns a copy of who has a minimum.
+func (m *manager) minimumAddresses() (all []address[Details]) {
 	for _, t := range m.minimums {
-		share := t.account.Share()
-		reports = append(reports, minimumReport{t.identity, Share{Group: t.groupName(), Weight: share.Weight, Max: share.Max}})
+		name := tenantName[Details]{t.name.details(), t.name.group, t.name.target, t.name.location}
+		all = append(all, address[Details]{tenantName: name, share: t.account.Share()})
 	}
-	return reports
+	return all
 }
 
 // takeOverMinimum gives t the minimum of its key, which another tenant may have.
@@ -87,7 +84,7 @@ func (t *tenant) takeOverMinimum() {
 // minimum stays. It is refused if it is above Config.MaxPerDetails, or if the
 // minimums would add up to more than the cap.
 func (cm *ConnectionManager[K, C]) SetMinConnections(ctx context.Context, key K, n int) error {
-	return cm.setMinimum(ctx, address[K]{key: key}, n, 0)
+	return cm.setMinimum(ctx, *addressOf(key), n, 0)
 }
 
 func (cm *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K], n, highestCap int) error {
@@ -113,16 +110,11 @@ func (cm *ConnectionManager[K, C]) setMinimum(ctx context.Context, to address[K]
 
 // moveMinimums has each minimum follow its tenant, if the dialer now places that elsewhere.
 func (p *ConnectionPool) moveMinimums() {
-	if p.locate == nil {
-		return
-	}
-	minimums, _ := ask(p.manager.inbox, (*manager).reportMinimums)
-	for _, old := range minimums {
-		target := old.placement.Target
-		placement, _, err := (*p.locate)(WithTarget(context.Background(), target), old.details, false)
-		placement.Target = target
-		if err == nil && placement != old.placement {
-			to := address[Details]{key: old.details, share: old.share, placement: placement}
+	minimums, _ := ask(p.manager.inbox, (*manager).minimumAddresses)
+	for _, to := range minimums {
+		location, _, err := p.backend.Locate(WithTarget(context.Background(), to.target), to.key, backend.Query)
+		if err == nil && location != to.location {
+			to.location = location
 			p.manager.inbox.send(moveMinimumRequest[Details]{p.manager.tenants, to})
 		}
 	}

@@ -53,7 +53,7 @@ var publicEventKinds = map[eventKind]EventKind{
 func (p *ConnectionPool) Observe(fn func(ctx context.Context, e Event)) (stop func()) {
 	s := newSink(manyEvents, func(e event) {
 		if kind, ok := publicEventKinds[e.kind]; ok {
-			d := e.tenant.details
+			d := e.tenant.details()
 			fn(e.caller.ctx, Event{kind, d.Auth.User, d.Database, e.at.Add(-e.took), e.took, e.err})
 		}
 	})
@@ -98,7 +98,7 @@ const (
 // An event is something that the manager did or learned, on its way to a sink.
 type event struct {
 	kind    eventKind
-	tenant  identity
+	tenant  tenantName[any]
 	message string // of an eventOutside
 	conn    uint64 // 0 if it is about no connection
 	caller  caller
@@ -178,6 +178,6 @@ func (m *manager) emit(e event) {
 
 func (s *slot) emit(kind eventKind, took time.Duration, err error) {
 	if m := s.tenant.manager; m.sinks.want(kind) {
-		m.emit(event{kind: kind, tenant: s.tenant.identity, conn: s.id, caller: s.caller, took: took, err: err})
+		m.emit(event{kind: kind, tenant: s.tenant.name, conn: s.id, caller: s.caller, took: took, err: err})
 	}
 }

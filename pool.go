@@ -8,9 +8,10 @@ import (
 	"sync/atomic"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/backend"
+	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/inside"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
@@ -25,23 +26,21 @@ type Querier interface {
 // one cap on connections. Its methods are safe for concurrent use.
 //
 // Two calls may or may not get the same session. Use Begin or Acquire for
-// statements that must share one. A call whose statement leaves a transaction
-// open, as a bare BEGIN does, fails.
+// statements that must share one. A bare BEGIN fails. With the bundled dialers so does
+// any other call whose statement leaves a transaction open. Other drivers cannot be asked about that.
 //
 // A statement's error is returned as the driver gave it. A call is tried again,
 // three times in all, only on [database/sql/driver.ErrBadConn], and never
 // inside a Tx or a Conn.
 type ConnectionPool struct {
-	manager *ConnectionManager[Details, *pooledConn]
+	door
+	manager *ConnectionManager[Details, *sqlbridge.Conn]
 	bridge  *sqlbridge.Bridge[Details]
-	locate  *lend.Locate[Details] // nil unless the dialer has scopes; a pointer keeps the pool comparable
+	backend backend.Backend[Details]
 	share   atomic.Pointer[func(context.Context, Details) Share]
-	epoch   atomic.Uint64 // as in [lend.Loan]
 	jobs    *jobs
 	fleet   atomic.Pointer[inside.Fleet]
 }
-
-type pooledConn = sqlbridge.Conn
 
 // New checks cfg and returns a pool that runs until Close. It opens no connection.
 func New(d Dialer, cfg Config) (*ConnectionPool, error) {
@@ -49,53 +48,41 @@ func New(d Dialer, cfg Config) (*ConnectionPool, error) {
 		return nil, errors.New("connectionpool: the dialer is nil")
 	}
 	opts := sqlbridge.Options{
-		StatementCacheSize: cfg.statementCacheSize(),
+		StatementCacheSize: cfg.StatementCacheSize,
 		DiscardOnError:     cfg.DiscardOnError,
 		ResetTimeout:       cfg.resolved().AcquireTimeout,
 		ErrResetTimeout:    ErrAcquireTimeout,
 	}
-
-	manager, err := startManager(func(ctx context.Context, details Details) (*pooledConn, error) {
-		opts := opts
-		opts.Loans = new(lend.Loans)
-		conn, err := d.Dial(lend.WithLoans(ctx, opts.Loans), details)
+	b := backend.Of(d)
+	manager, err := startManager(func(ctx context.Context, details Details, at backend.Location) (*sqlbridge.Conn, error) {
+		session, err := b.Open(ctx, details, at)
 		if err != nil {
 			return nil, err
 		}
-		if conn == nil {
-			return nil, errNilConn
-		}
-		return sqlbridge.NewConn(conn, opts), nil
+		return sqlbridge.NewConn(session, opts), nil
 	}, cfg)
 	if err != nil {
 		return nil, err
 	}
-
-	p := &ConnectionPool{manager: manager, jobs: new(jobs)}
-	if locate := lend.LocateOf[Details](d); locate != nil {
-		p.locate = &locate
-	}
-	p.bridge = sqlbridge.New(p.borrow, manager.budget)
+	p := &ConnectionPool{manager: manager, backend: b, jobs: new(jobs)}
+	p.door, p.bridge = inside.NewDoor[Details](insider{p}), sqlbridge.New(p.borrow, manager.budget)
 	return p, nil
 }
 
 // address runs the user's functions that say which tenant d is.
-func (p *ConnectionPool) address(ctx context.Context, d Details, migration bool) (to address[Details], scope lend.CallScope, err error) {
-	to = address[Details]{key: d, migration: migration, passesPauses: migration, resumes: p.manager.inbox.resumes.Load(), checksResumes: p.locate != nil}
-	if share := p.share.Load(); share != nil {
-		to.share = (*share)(ctx, d)
+func (p *ConnectionPool) address(ctx context.Context, d Details, purpose backend.Purpose) (to address[Details], scope backend.Scope, err error) {
+	to.key, to.target, to.resumes = d, Target(ctx), p.manager.inbox.resumes.Load()
+	var share Share
+	if shareOf := p.share.Load(); shareOf != nil {
+		share = (*shareOf)(ctx, d)
 	}
-	p.jobs.address(ctx, &to)
-	if p.locate != nil {
-		to.placement, scope, err = (*p.locate)(ctx, d, migration)
-		if err != nil {
-			return to, nil, errorFor(d, err)
-		}
+	share, to.purpose = p.jobs.adjust(ctx, share, purpose)
+	to.group, to.share = share.Group, fair.Share{Weight: share.Weight, Max: share.Max}
+	if to.location, scope, err = p.backend.Locate(ctx, d, to.purpose); err != nil {
+		return to, nil, errorFor(d, err)
 	}
-	to.placement.Target = Target(ctx)
-	if migration {
-		to.placement.Use = lend.UseIn(ctx)
-		to.placement.Migration = to.placement.Migration || to.placement.Use != lend.Ordinary
+	if purpose == backend.AllRows || purpose == backend.Listener {
+		to.location.Purpose = purpose
 	}
 	return to, scope, nil
 }
@@ -103,16 +90,13 @@ func (p *ConnectionPool) address(ctx context.Context, d Details, migration bool)
 func (p *ConnectionPool) borrow(ctx context.Context, r sqlbridge.Request[Details]) (sqlbridge.Lease, error) {
 	var timeoutAt alarm.Instant
 	for {
-		to, scope, err := p.address(ctx, r.Key, r.Migration)
+		to, scope, err := p.address(ctx, r.Key, r.Purpose)
 		if err != nil {
 			return sqlbridge.Lease{}, err
 		}
-		to.stack, to.waitOnly = r.Stack, r.WaitOnly
-		switch lease, err := p.manager.acquire(ctx, &to, &timeoutAt); {
+		switch lease, err := p.manager.acquire(&to, caller{ctx: ctx, stack: r.Stack, waitOnly: r.WaitOnly}, &timeoutAt); {
 		case err == nil:
-			return sqlbridge.Lease{
-				Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.state, Ticket: lease.ticket, Scope: scope, Epoch: p.epoch.Load(),
-			}, nil
+			return sqlbridge.Lease{Conn: lease.Conn(), Taken: lease.Context(), Lender: lease.state, Ticket: lease.ticket, Scope: scope}, nil
 		case !errors.Is(err, errAskAgain):
 			return sqlbridge.Lease{}, err
 		}
@@ -223,13 +207,13 @@ func (p *ConnectionPool) DBFunc(tenant func(context.Context) (Details, error)) *
 // default, and these count as a tenant of their own.
 //
 // When fn returns, or ctx ends, all of those connections are closed, even a Conn
-// that fn never closed. fn may close the DB.
+// that fn never closed. fn may close the DB. The database's other sessions then drop their
+// prepared statements, since fn may have changed a column's type.
 func (p *ConnectionPool) WithDB(ctx context.Context, auth Auth, db string, fn func(*sql.DB) error) error {
 	if fn == nil {
 		return errNilFunc
 	}
-	defer p.epoch.Add(1)
-	return p.bridge.WithDB(ctx, Details{auth, db}, fn)
+	return p.bridge.WithDB(ctx, Details{auth, db}, backend.WithDB, fn)
 }
 
 // MaxConnections returns the cap.
@@ -246,7 +230,7 @@ func (p *ConnectionPool) SetMaxConnections(ctx context.Context, n int) error {
 // In a fleet, the member first claims the room for them.
 // See [ConnectionManager.SetMinConnections].
 func (p *ConnectionPool) SetMinConnections(ctx context.Context, auth Auth, db string, n int) error {
-	to, _, err := p.address(ctx, Details{auth, db}, false)
+	to, _, err := p.address(ctx, Details{auth, db}, backend.Query)
 	if err != nil {
 		return err
 	}
@@ -261,7 +245,6 @@ func (p *ConnectionPool) SetMinConnections(ctx context.Context, auth Auth, db st
 // gone. Use it after a failover or a revoked password. Later calls dial anew, so
 // before DROP DATABASE use Suspend. See [ConnectionManager.Drain].
 func (p *ConnectionPool) Drain(ctx context.Context, match func(Details) bool) error {
-	p.epoch.Add(1)
 	p.moveMinimums()
 	return p.manager.Drain(ctx, match)
 }

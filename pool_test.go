@@ -295,7 +295,7 @@ func (p *poolRig) statements() (n int) {
 }
 
 func TestStatementCacheKeepsTheRecentlyUsed(t *testing.T) {
-	for size, c := range map[int]struct{ prepares, kept int }{0: {3, 3}, 2: {4, 2}, -1: {6, 0}} {
+	for size, c := range map[int]struct{ prepares, kept int }{64: {3, 3}, 2: {4, 2}, 0: {6, 0}, -1: {6, 0}} {
 		poolScript(t, minimalDriver, cp.Config{MaxConnections: 1, StatementCacheSize: size}, func(t *testing.T, p *poolRig) {
 			for _, query := range []string{"x", "y", "x", "z", "x", "y"} {
 				require.NoError(t, p.exec(bg, "a", query))
@@ -307,7 +307,7 @@ func TestStatementCacheKeepsTheRecentlyUsed(t *testing.T) {
 }
 
 func TestFaultTenThousandStatements(t *testing.T) {
-	poolScript(t, minimalDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
+	poolScript(t, minimalDriver, cp.Config{MaxConnections: 1, StatementCacheSize: 64}, func(t *testing.T, p *poolRig) {
 		db := p.DB(alice, "a")
 		defer db.Close()
 		for i := range 10_000 {
@@ -354,7 +354,7 @@ func TestStatementWithOpenRowsIsNeitherClosedNorShared(t *testing.T) {
 }
 
 func TestFailedStatementIsPreparedAnew(t *testing.T) {
-	poolScript(t, fullDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
+	poolScript(t, fullDriver, cp.Config{MaxConnections: 1, StatementCacheSize: 64}, func(t *testing.T, p *poolRig) {
 		require.NoError(t, p.WithConnection(bg, alice, "a", func(conn *sql.Conn) error {
 			stmt, err := conn.PrepareContext(bg, "q")
 			require.NoError(t, err)
@@ -372,7 +372,7 @@ func TestFailedStatementIsPreparedAnew(t *testing.T) {
 }
 
 func TestBulkLoadIsNotCached(t *testing.T) {
-	poolScript(t, minimalDriver, cp.Config{MaxConnections: 1}, func(t *testing.T, p *poolRig) {
+	poolScript(t, minimalDriver, cp.Config{MaxConnections: 1, StatementCacheSize: 64}, func(t *testing.T, p *poolRig) {
 		require.NoError(t, p.exec(bg, "a", "copy t from stdin"))
 		assert.Zero(t, p.statements())
 	})

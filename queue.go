@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/fair"
 	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/list"
@@ -11,13 +12,12 @@ import (
 
 // A caller is what the manager keeps of a call, for dials and for events.
 type caller struct {
-	ctx          context.Context
-	deadline     alarm.Instant
-	waitOnly     bool          // the deadline bounds only the wait, and not the loan
-	stack        *frames.Stack // nil if the pool itself has caused a dial
-	noDebugLogs  bool          // the logger does not want its debug records
-	migration    bool          // it comes from WithDB, so MaxHoldTime does not apply
-	passesPauses bool
+	ctx         context.Context
+	deadline    alarm.Instant
+	waitOnly    bool          // the deadline bounds only the wait, and not the loan
+	stack       *frames.Stack // nil if the pool itself has caused a dial
+	noDebugLogs bool          // the logger does not want its debug records
+	purpose     backend.Purpose
 }
 
 // A waiter is one call to Acquire. The manager owns it from the request until it signals
@@ -49,7 +49,7 @@ func (c *caller) loanDeadline() alarm.Instant {
 // acquire serves w at once, or queues it, or refuses it.
 func (t *tenant) acquire(w *waiter) {
 	m := t.manager
-	t.noteCall(w.caller.migration)
+	t.noteCall(w.caller.purpose)
 	t.enqueue(w)
 	t.lendIdle()
 	switch {
@@ -62,7 +62,7 @@ func (t *tenant) acquire(w *waiter) {
 		w.refuse(allInUse)
 	default:
 		if m.sinks.want(eventQueue) {
-			m.emit(event{kind: eventQueue, tenant: t.identity, caller: w.caller})
+			m.emit(event{kind: eventQueue, tenant: t.name, caller: w.caller})
 		}
 		if m.pending > m.cfg.MaxPending {
 			longest := m.queues.longest()
@@ -170,7 +170,7 @@ func (w *waiter) refuse(r refusal) {
 	if (pastDeadline || r.reason == refusedTimeout) && !t.paused {
 		t.counters.add(starved, 1)
 	}
-	m.emit(event{kind: eventRefuse, tenant: t.identity, caller: w.caller, took: m.now() - w.since, refusal: r})
+	m.emit(event{kind: eventRefuse, tenant: t.name, caller: w.caller, took: m.now() - w.since, refusal: r})
 	w.ready <- struct{}{}
 }
 
@@ -288,6 +288,9 @@ func (t *tenant) firstUnserved(coming int) *waiter {
 func (t *tenant) causeOfMove() caller {
 	if w := t.firstUnserved(t.expected()); w != nil {
 		return w.caller
+	}
+	if t.name.target != "" {
+		return caller{ctx: WithTarget(context.Background(), t.name.target)}
 	}
 	return caller{ctx: context.Background()}
 }

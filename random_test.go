@@ -20,7 +20,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 	"github.com/connectionpool/connectionpool/internal/testkit/waitcheck"
 )
@@ -91,7 +91,7 @@ func unreliable(d *dice) fake.Script {
 				return []error{errBoom, errFull, errUnreachable, errLogin, (*brittleError)(nil)}[d.n(5)]
 			}
 		case o.Name == "switch" && d.oneIn(8):
-			return fmt.Errorf("%w: %w", lend.ErrRefused, errBoom)
+			return fmt.Errorf("%w: %w", backend.ErrRefused, errBoom)
 		case d.oneIn(15):
 			return []error{errBoom, driver.ErrBadConn}[d.n(2)]
 		}

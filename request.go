@@ -4,7 +4,7 @@ import (
 	"io"
 	"sync/atomic"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // A request is a message to the manager, which applies it on its own goroutine.
@@ -29,15 +29,15 @@ type (
 
 func (r acquireRequest[K]) apply(m *manager) {
 	c := r.call
-	if c.address.checksResumes && c.address.resumes != m.inbox.resumes.Load() {
+	if c.address.resumes != m.inbox.resumes.Load() {
 		c.waiter.answerAskAgain()
 		return
 	}
 	c.index.find(m, &c.address).acquire(&c.waiter)
 }
 func (r leaveRequest) apply(*manager)        { r.waiter.leave() }
-func (r releaseRequest) apply(m *manager)    { m.returned(r.slot, ending{verdict: lend.Sound}) }
-func (r cleanRequest) apply(m *manager)      { m.returned(r.slot, ending{verdict: lend.NeedsCleaning}) }
+func (r releaseRequest) apply(m *manager)    { m.returned(r.slot, ending{verdict: backend.Sound}) }
+func (r cleanRequest) apply(m *manager)      { m.returned(r.slot, ending{verdict: backend.NeedsCleaning}) }
 func (resultOpenedRequest) apply(m *manager) { m.results.resultOpened() }
 func (r readAheadRequest) apply(*manager)    { r.slot.tenant.counters.add(readAheads, 1) }
 func (r rejectRequest) apply(m *manager)     { m.returned(r.slot, r.ending) }
@@ -48,7 +48,7 @@ type (
 		slot    *slot
 		conn    io.Closer
 		failure failure // zero if the dial has succeeded
-		refusal failure // see lend.SQLConn
+		refusal failure // see backend.Info
 	}
 	switchedRequest struct {
 		slot    *slot

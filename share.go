@@ -63,13 +63,6 @@ func (g *group) removeTenant() {
 	}
 }
 
-func (t *tenant) groupName() string {
-	if t.group == nil {
-		return ""
-	}
-	return t.group.name
-}
-
 // trimToMax closes idle connections of t's party, if its Max has been lowered below what it has.
 func (t *tenant) trimToMax() {
 	for t.account.OverMax() {

@@ -64,7 +64,7 @@ func (t *tenant) watchForStall(w *waiter) {
 	}
 	t.tellPolicy()
 	if report := t.stallReport(t.whyWaiting().reason); report != nil {
-		m.warn(event{kind: eventStall, tenant: t.identity, holders: report})
+		m.warn(event{kind: eventStall, tenant: t.name, holders: report})
 		if m.results.budget.Watching() {
 			// Forgotten rows are found by the garbage collector, which may not run for minutes in a process that only waits.
 			m.workers.Go(runtime.GC)

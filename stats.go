@@ -110,7 +110,7 @@ func (p *ConnectionPool) StatsByDetails() []DetailsStats {
 	reports, _ := ask(p.manager.inbox, (*manager).reportTenants)
 	all := make([]DetailsStats, len(reports))
 	for i, t := range reports {
-		all[i] = DetailsStats{User: t.details.Auth.User, Database: t.details.Database, Stats: t.stats, Group: t.group, Target: t.placement.Target}
+		all[i] = DetailsStats{User: t.details().Auth.User, Database: t.details().Database, Stats: t.stats, Group: t.group, Target: t.target}
 	}
 	slices.SortFunc(all, func(a, b DetailsStats) int {
 		return cmp.Or(b.Open-a.Open, b.Pending-a.Pending,
@@ -121,8 +121,7 @@ func (p *ConnectionPool) StatsByDetails() []DetailsStats {
 
 // A tenantReport is a copy of what the manager knows of a tenant.
 type tenantReport struct {
-	identity
-	group             string
+	tenantName[any]
 	stats             Stats
 	share             fair.Share
 	longestWait       time.Duration
@@ -138,7 +137,7 @@ func (m *manager) reportTenants() []tenantReport {
 		share := t.account.Share()
 		limit := min(m.policy.Cap(), m.policy.TenantLimit(), share.Max)
 		r := tenantReport{
-			identity: t.identity, group: t.groupName(), share: share, stats: t.counters.stats(limit, t.pending(), &t.account.Counts),
+			tenantName: t.name, share: share, stats: t.counters.stats(limit, t.pending(), &t.account.Counts),
 			suspended: t.suspended, paused: t.paused, dialErr: t.failures.last.err, retryIn: max(t.failures.retryAt-m.now(), 0),
 		}
 		if w := t.queue.Front(); w != nil {

@@ -61,7 +61,6 @@ func (p *ConnectionPool) stop(s stoppage) (w *watch, resume func()) {
 	w.outlastsShutdown = s.forFleet
 	inbox.sendWatched(w, stopRequest{w, s})
 	return w, sync.OnceFunc(func() {
-		p.epoch.Add(1)
 		p.moveMinimums()
 		inbox.send(resumeRequest{w, s})
 	})
@@ -89,12 +88,10 @@ func (c *stoppages) add(s stoppage, n int) {
 	}
 }
 
-func (c *stoppages) any() bool { return c.all > 0 || len(c.byName) > 0 }
-
 // cover reports whether one is for the tenant's database, or the database that it shares.
-func (c *stoppages) cover(id identity) bool {
-	shared := id.placement.SharedDatabase
-	return c.all > 0 || c.byName[id.details.Database] > 0 || shared != "" && c.byName[shared] > 0
+func (c *stoppages) cover(name tenantName[any]) bool {
+	shared := name.location.SharedDatabase
+	return c.all > 0 || c.byName[name.details().Database] > 0 || shared != "" && c.byName[shared] > 0
 }
 
 // countStoppage adds n to the count of s, and returns the tenants that it is for.
@@ -112,8 +109,8 @@ func (m *manager) countStoppage(s stoppage, n int) []*tenant {
 
 // followStoppages brings t's flags up to date with the pool's suspensions and pauses.
 func (t *tenant) followStoppages() {
-	t.suspended = t.manager.suspended.cover(t.identity)
-	t.paused = t.manager.paused.cover(t.identity) && (!t.placement.Migration || t.listens())
+	t.suspended = t.manager.suspended.cover(t.name)
+	t.paused = t.manager.paused.cover(t.name) && !t.name.location.Purpose.PassesPauses()
 }
 
 func (m *manager) beginStoppage(w *watch, s stoppage) {
@@ -129,19 +126,20 @@ func (m *manager) beginStoppage(w *watch, s stoppage) {
 			m.watches.failMinimum(t, ErrSuspended)
 		}
 		for waiter := range t.queue.All {
-			if waiter.caller.passesPauses && t.paused {
+			if waiter.caller.purpose.PassesPauses() && t.paused {
 				waiter.sendBack()
 			}
 		}
 	}
 	m.watches.awaitSlots(w, slices.DeleteFunc(slotsOf(tenants), func(slot *slot) bool {
-		return s.forFleet && s.pause && slot.state() == fair.InUse && slot.caller.migration
+		return s.forFleet && s.pause && slot.state() == fair.InUse && slot.caller.purpose.KeepsSession() && !slot.tenant.listens()
 	}))
 }
 
 func (m *manager) endStoppage(w *watch, s stoppage) {
 	m.watches.answer(w, context.Canceled)
 	m.inbox.resumes.Add(1)
+	m.forgetSharedStatements()
 	for _, t := range m.countStoppage(s, -1) {
 		t.followStoppages()
 		t.drain(closedDrained) // what WithDB has dialed meanwhile may lead to the old place
@@ -164,7 +162,7 @@ func (index databaseIndex) tenantsOf(name string) []*tenant {
 
 // names yields the names that t is listed under, each with its link.
 func (t *tenant) names(yield func(string, *list.Link[tenant]) bool) {
-	own, shared := t.details.Database, t.placement.SharedDatabase
+	own, shared := t.name.details().Database, t.name.location.SharedDatabase
 	if yield(own, &t.nameLink) && shared != "" && shared != own {
 		yield(shared, &t.sharedNameLink)
 	}

@@ -3,7 +3,6 @@ package connectionpool_test
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"fmt"
 	"sync/atomic"
 	"testing"
@@ -14,7 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 )
@@ -236,31 +235,29 @@ func TestAPauseStopsADialThatWaitsForAnEviction(t *testing.T) {
 
 // A movingDialer places every tenant in the shared database that home names.
 type movingDialer struct {
-	lend.Locator[cp.Details]
 	server fake.Server
 	home   atomic.Value
 	delay  atomic.Int64 // between reading home and answering
 }
 
-func (d *movingDialer) locate(context.Context, cp.Details, bool) (lend.Placement, lend.CallScope, error) {
+func (d *movingDialer) locate(context.Context, cp.Details) backend.Location {
 	defer time.Sleep(time.Duration(d.delay.Swap(0)))
-	return lend.Placement{SharedDatabase: d.home.Load().(string)}, nil, nil
+	return backend.Location{SharedDatabase: d.home.Load().(string)}
 }
 
-func (d *movingDialer) Dial(ctx context.Context, _ cp.Details) (driver.Conn, error) {
-	c, err := d.server.Dial(ctx, lend.PlacementIn(ctx).SharedDatabase)
+func (d *movingDialer) open(ctx context.Context, _ cp.Details, at backend.Location) (backend.Session, error) {
+	c, err := d.server.Dial(ctx, at.SharedDatabase)
 	if err != nil {
 		return nil, err
 	}
-	return fakedialer.Full(c), nil
+	return backend.NewPlain(fakedialer.Full(c)), nil
 }
 
 func movingScript(t *testing.T, test func(*testing.T, *poolRig, *movingDialer)) {
 	synctest.Test(t, func(t *testing.T) {
 		dialer := new(movingDialer)
 		dialer.home.Store("old")
-		dialer.Locator = lend.NewLocator(dialer.locate)
-		pool, err := cp.New(dialer, cp.Config{MaxConnections: 4})
+		pool, err := cp.New(fakedialer.Of(dialer.locate, dialer.open), cp.Config{MaxConnections: 4})
 		require.NoError(t, err)
 		defer pool.Close()
 		test(t, &poolRig{ConnectionPool: pool, t: t}, dialer)

@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/fair"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // A sharedDB is the manager's record of the tenants that have one login on one database.
@@ -22,20 +22,21 @@ type sharedDB struct {
 }
 
 type sharedDBKey struct {
-	auth      Auth
-	placement lend.Placement // without its Scope
+	auth     Auth
+	target   string
+	location backend.Location // without its Scope
 }
 
 // sharedDBOf returns the shared database of a tenant, which it makes if need be. It is nil if the tenant shares none.
-func (m *manager) sharedDBOf(id identity) *sharedDB {
-	if id.placement.SharedDatabase == "" || id.placement.Migration {
+func (m *manager) sharedDBOf(name tenantName[any]) *sharedDB {
+	if name.location.SharedDatabase == "" || name.location.Purpose != backend.Query {
 		return nil
 	}
-	key := sharedDBKey{id.details.Auth, id.placement}
-	key.placement.Scope = ""
+	key := sharedDBKey{name.details().Auth, name.target, name.location}
+	key.location.Scope = ""
 	db := m.sharedDBs[key]
 	if db == nil {
-		db = &sharedDB{manager: m, key: key, account: m.policy.NewSharedDB(id.placement.FreeSwitch)}
+		db = &sharedDB{manager: m, key: key, account: m.policy.NewSharedDB(name.location.FreeSwitch)}
 		db.idle.init(sharedDBLevel, db.account.Line(), &m.changedSharedDBs)
 		m.sharedDBs[key] = db
 	}
@@ -52,8 +53,8 @@ func (db *sharedDB) removeTenant() {
 
 func (db *sharedDB) unownedTenant() *tenant {
 	if db.unowned == nil {
-		details := Details{db.key.auth, db.key.placement.SharedDatabase}
-		db.unowned = db.manager.newTenant(identity{details, details, db.key.placement}, 0, nil)
+		details := Details{db.key.auth, db.key.location.SharedDatabase}
+		db.unowned = db.manager.newTenant(tenantName[any]{key: details, target: db.key.target, location: db.key.location}, 0)
 		db.unowned.removeFromIndex = func() { db.unowned = nil }
 	}
 	return db.unowned
@@ -85,7 +86,7 @@ func (s *slot) changeTenant(t *tenant, rebook func()) {
 func (s *slot) switchTo(t *tenant) {
 	m, needsPing, caller := t.manager, s.needsPing(), t.causeOfMove()
 	s.changeTenant(t, func() { m.policy.Switch(&s.booking, &t.account) })
-	if t.placement.FreeSwitch && !needsPing {
+	if t.name.location.FreeSwitch && !needsPing {
 		s.lend(m.now())
 		return
 	}
@@ -93,7 +94,7 @@ func (s *slot) switchTo(t *tenant) {
 	t.counters.add(switches, 1)
 	s.checkDeadlines()
 
-	id, pingTimeout := t.identity, min(m.pingTimeout(), m.cfg.DialTimeout)
+	name, pingTimeout := t.name, min(m.pingTimeout(), m.cfg.DialTimeout)
 	s.startTask(caller.ctx, func(ctx context.Context) error {
 		if needsPing {
 			ctx, cancel := workerContext(ctx, s.lease.ctx, pingTimeout)
@@ -102,20 +103,20 @@ func (s *slot) switchTo(t *tenant) {
 				return errors.Join(err, ctx.Err())
 			}
 		}
-		if id.placement.FreeSwitch {
+		if name.location.FreeSwitch {
 			return nil
 		}
-		return s.sqlConn.Switch(lend.WithPlacement(ctx, id.placement), id.details.Database)
+		return s.sqlConn.Switch(ctx, name.details().Database, name.location)
 	}, func(err error) request {
 		r := switchedRequest{slot: s, failure: classify(err)}
 		switch {
-		case errors.Is(err, lend.ErrRefused):
+		case errors.Is(err, backend.ErrRefused):
 			r.outcome = switchRefused
-		case errors.Is(err, lend.ErrElsewhere):
+		case errors.Is(err, backend.ErrElsewhere):
 			r.outcome = switchElsewhere
-		case errors.Is(err, lend.ErrHook):
+		case errors.Is(err, backend.ErrHook):
 			r.outcome = switchHookFailed
-		case errors.Is(err, lend.ErrWornOut):
+		case errors.Is(err, backend.ErrWornOut):
 			r.outcome = switchWornOut
 		case needsPing && errors.Is(err, context.DeadlineExceeded):
 			r.outcome = switchTimedOut

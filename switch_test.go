@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 	"github.com/connectionpool/connectionpool/internal/testkit/waitcheck"
 )
@@ -125,7 +125,7 @@ func TestHungScopedTenantLeavesItsNeighboursASession(t *testing.T) {
 func TestRefusedSwitchCostsNoSessionAndIsNeverLent(t *testing.T) {
 	switching(t, cp.Config{MaxConnections: 2}, func(t *testing.T, p *poolRig) {
 		p.warm("A", 1) // whose details are also those that the kin has in common
-		p.server.On(op{Name: "switch", Key: "Abad"}, fake.Fail(fmt.Errorf("%w: %w", lend.ErrRefused, errBoom)))
+		p.server.On(op{Name: "switch", Key: "Abad"}, fake.Fail(fmt.Errorf("%w: %w", backend.ErrRefused, errBoom)))
 		for range 5 {
 			require.ErrorIs(t, p.exec(bg, "Abad", "q"), errBoom)
 		}

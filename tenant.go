@@ -4,10 +4,9 @@ import (
 	"hash/maphash"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/codel"
 	"github.com/connectionpool/connectionpool/internal/fair"
-	"github.com/connectionpool/connectionpool/internal/frames"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
@@ -17,8 +16,8 @@ import (
 // Only the manager's goroutine may touch it. After any change, call markChanged: the policy
 // learns how a tenant stands only when it is reviewed.
 type tenant struct {
-	manager *manager
-	identity
+	manager  *manager
+	name     tenantName[any]
 	account  fair.Account // counts its slots by state
 	group    *group       // or nil
 	sharedDB *sharedDB    // or nil
@@ -53,10 +52,10 @@ type tenant struct {
 	nameLink, sharedNameLink                                      list.Link[tenant] // in manager.byDatabase
 }
 
-// newTenant makes a record. hash stands for its name, and g may be nil.
-func (m *manager) newTenant(id identity, hash uint64, g *group) *tenant {
+// newTenant makes a record. hash stands for its name.
+func (m *manager) newTenant(name tenantName[any], hash uint64) *tenant {
 	t := &tenant{
-		manager: m, identity: id, group: g, sharedDB: m.sharedDBOf(id),
+		manager: m, name: name, group: m.groupNamed(name.group), sharedDB: m.sharedDBOf(name),
 		overload: codel.New(m.cfg.QueueTarget, m.cfg.QueueInterval), counters: counters{pool: &m.counters},
 	}
 	t.allLink.Item, t.changedLink.Item, t.lengthLink.Item, t.backoffLink.Item, t.crowdedOutLink.Item = t, t, t, t, t
@@ -65,7 +64,7 @@ func (m *manager) newTenant(id identity, hash uint64, g *group) *tenant {
 	t.lrus[poolLevel] = &m.idle
 
 	var groupAccount *fair.Account
-	if g != nil {
+	if g := t.group; g != nil {
 		g.tenants++
 		groupAccount, t.lrus[groupLevel] = g.account, &g.idle
 	}
@@ -74,7 +73,7 @@ func (m *manager) newTenant(id identity, hash uint64, g *group) *tenant {
 		db.tenants++
 		dbAccount, t.lrus[sharedDBLevel] = db.account, &db.idle
 	}
-	t.account.Record, t.account.Listens = t, id.listens()
+	t.account.Record, t.account.Listens = t, t.listens()
 	m.policy.OpenTenant(&t.account, hash, groupAccount, dbAccount)
 	t.followStoppages()
 	m.byDatabase.add(t)
@@ -185,27 +184,33 @@ func (t *tenant) forget() {
 	}
 }
 
-// An address says which tenant a call is for. It is worked out on the caller's goroutine.
-type address[K comparable] struct {
-	key          K
-	share        Share
-	placement    lend.Placement
-	migration    bool // the call comes from WithDB
-	passesPauses bool
-	stack        *frames.Stack
-	waitOnly     bool // the call's context bounds only the wait
-	// resumes is how many pauses had ended before the address was worked out. After one more,
-	// the tenant may have moved. It is ignored unless checksResumes is set.
-	resumes       uint64
-	checksResumes bool
+func (t *tenant) listens() bool { return t.name.location.Purpose == backend.Listener }
+
+// A tenantName is what tells tenants apart. Calls share a queue and connections only if all of it is equal.
+// The manager keeps it as a tenantName[any], which never changes, so any goroutine may read a copy.
+type tenantName[K comparable] struct {
+	key           K
+	group, target string
+	location      backend.Location
 }
 
-// A tenantName is what tells tenants apart. Calls share a queue and connections only if
-// all of it is equal.
-type tenantName[K comparable] struct {
-	key       K
-	group     string
-	placement lend.Placement
+func (n *tenantName[K]) untyped() tenantName[any] {
+	return tenantName[any]{n.key, n.group, n.target, n.location}
+}
+
+// details returns the key of a ConnectionPool's tenant, and the zero Details for any other key.
+func (n *tenantName[K]) details() Details {
+	d, _ := any(n.key).(Details)
+	return d
+}
+
+// An address is a call's tenant, and its share. It is worked out on the caller's goroutine.
+type address[K comparable] struct {
+	tenantName[K]
+	share   fair.Share
+	purpose backend.Purpose
+	// resumes is how many pauses had ended before the address was worked out. After one more, the tenant may have moved.
+	resumes uint64
 }
 
 // A tenantIndex is the map from names to tenants, and so to their idle connections. It is the
@@ -216,36 +221,16 @@ var hashSeed = maphash.MakeSeed()
 
 // find returns the tenant at a, which it makes if there is none. It runs on the manager's goroutine.
 func (index tenantIndex[K]) find(m *manager, a *address[K]) *tenant {
-	if a.passesPauses && m.paused.any() && m.paused.cover(a.identity()) {
-		a.placement.Migration = true
+	if a.purpose.PassesPauses() && m.paused.cover(a.untyped()) {
+		a.location.Purpose = a.purpose // which makes it a tenant of its own, beside the one that is paused
 	}
-	t := index[tenantName[K]{a.key, a.share.Group, a.placement}]
+	t := index[a.tenantName]
 	if t == nil {
-		t = index.add(m, a)
+		name := a.tenantName
+		t = m.newTenant(name.untyped(), maphash.Comparable(hashSeed, name))
+		t.removeFromIndex = func() { delete(index, name) }
+		index[name] = t
 	}
-	t.account.SetShare(fair.Share{Weight: a.share.Weight, Max: a.share.Max})
+	t.account.SetShare(a.share)
 	return t
 }
-
-func (index tenantIndex[K]) add(m *manager, a *address[K]) *tenant {
-	name := tenantName[K]{a.key, a.share.Group, a.placement}
-	t := m.newTenant(a.identity(), maphash.Comparable(hashSeed, name), m.groupNamed(name.group))
-	t.removeFromIndex = func() { delete(index, name) }
-	index[name] = t
-	return t
-}
-
-func (a *address[K]) identity() identity {
-	id := identity{key: a.key, placement: a.placement}
-	id.details, _ = id.key.(Details)
-	return id
-}
-
-// An identity is who a tenant is. It never changes, so any goroutine may read a copy.
-type identity struct {
-	key       any     // of the ConnectionManager's type K
-	details   Details // the same, if K is Details; else zero
-	placement lend.Placement
-}
-
-func (id identity) listens() bool { return id.placement.Use == lend.Listening }

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/connectionpool/connectionpool/internal/alarm"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/fair"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 const (
@@ -146,7 +146,7 @@ func (s *slot) checkLoanDeadlines() {
 	}
 
 	switch takeBackAt := s.since + m.cfg.MaxHoldTime; {
-	case s.caller.migration:
+	case s.caller.purpose.KeepsSession():
 	case takeBackAt <= m.now():
 		s.takeBack(closedHeld, fmt.Errorf("%w: MaxHoldTime is %v, %d connections in use",
 			ErrHoldTimeout, m.cfg.MaxHoldTime, m.counts.In(fair.InUse)))
@@ -192,7 +192,7 @@ func (t *tenant) endSlowEviction() {
 
 // takeBack closes s while its borrower still has it.
 func (s *slot) takeBack(reason closeReason, cause error) {
-	s.endLoan(ending{verdict: lend.Unfit, cause: cause})
+	s.endLoan(ending{verdict: backend.Unfit, cause: cause})
 	s.close(reason, cause)
 }
 
@@ -200,9 +200,9 @@ func (s *slot) takeBack(reason closeReason, cause error) {
 func (s *slot) closeIfUnfit(end ending) bool {
 	m := s.tenant.manager
 	switch reason, unwanted := s.unwanted(); {
-	case end.verdict == lend.Dead:
+	case end.verdict == backend.Dead:
 		s.closeBroken(nil)
-	case end.verdict == lend.Unfit:
+	case end.verdict == backend.Unfit:
 		if end.hookFailed {
 			s.warn(eventHookFailed, end.cause)
 		}
@@ -266,7 +266,7 @@ func (s *slot) startCheck(job func(context.Context) error, kind checkKind) {
 	s.addToLRUs()
 	s.checkDeadlines()
 	s.startTask(context.Background(), job, func(err error) request {
-		return checkedRequest{s, err, errors.Is(err, lend.ErrHook)}
+		return checkedRequest{s, err, errors.Is(err, backend.ErrHook)}
 	})
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
@@ -138,8 +139,8 @@ func TestTheReserveIsNotForListeners(t *testing.T) {
 	poolScript(t, fullDriver, cp.Config{MaxConnections: 4, Reserve: 1}, func(t *testing.T, p *poolRig) {
 		for i := range 4 {
 			listener := new(sqlbridge.DirectLoan)
-			request := inside.Request{Database: fmt.Sprint(i), Stack: frames.Capture(1), Listens: true}
-			if err := inside.Of(p.ConnectionPool).Start(within(t, time.Second), request, listener); i < 3 {
+			request := sqlbridge.Request[cp.Details]{Key: cp.Details{Database: fmt.Sprint(i)}, Stack: frames.Capture(1), Purpose: backend.Listener}
+			if err := inside.Of(p.ConnectionPool).Bridge().Start(within(t, time.Second), request, listener); i < 3 {
 				require.NoError(t, err)
 				defer listener.End(nil)
 			} else {

@@ -10,7 +10,7 @@ var errGoexit = errors.New("its goroutine exited")
 // runWorker runs job, which calls a user's code, on a goroutine of its own. However
 // the job ends, the manager gets the request that report makes of its error.
 func (t *tenant) runWorker(job func() error, report func(error) request) {
-	inbox, details := t.manager.inbox, t.details
+	inbox, details := t.manager.inbox, t.name.details()
 	t.manager.workers.Go(func() {
 		err := errGoexit
 		defer func() {

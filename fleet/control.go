@@ -13,7 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/pgconfig"
 	"github.com/connectionpool/connectionpool/internal/redact"
 )
@@ -69,7 +69,7 @@ func (c *postgresControl) open(ctx context.Context) (err error) {
 	defer cancel()
 	c.conn, err = pgx.ConnectConfig(ctx, c.config.Copy())
 	if err != nil {
-		return redact.Error(pgconfig.Classify(err, lend.Place{}), c.config.Password)
+		return redact.Error(pgconfig.Classify(err, backend.ServerLimit{}), c.config.Password)
 	}
 	c.readOnly, c.demand = c.conn.PgConn().ParameterStatus("default_transaction_read_only"), 0
 	if err = c.setUp(ctx); err != nil {

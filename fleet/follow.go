@@ -23,7 +23,7 @@ const (
 
 // pauses is a member's part in the fleet's pauses and suspensions: those that it asks for, and those that it follows.
 type pauses struct {
-	pool     inside.Pool
+	pool     inside.Pool[connectionpool.Details]
 	control  control
 	life     context.Context
 	endLife  context.CancelFunc
@@ -53,7 +53,7 @@ type stoppage struct {
 	empty bool // the pool has no connection left for it
 }
 
-func newPauses(pool inside.Pool, c control) *pauses {
+func newPauses(pool inside.Pool[connectionpool.Details], c control) *pauses {
 	p := &pauses{pool: pool, control: c, stoppages: make(map[int]*stoppage), names: make(map[int]string), wake: func() {}}
 	p.life, p.endLife = context.WithCancel(context.Background())
 	return p

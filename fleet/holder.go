@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/backoff"
 	"github.com/connectionpool/connectionpool/internal/inside"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 const (
@@ -74,7 +74,7 @@ type lockTable struct {
 // has taken hold. Join uses it first, and after that only the member's own goroutine.
 type shareHolder struct {
 	pool    *connectionpool.ConnectionPool
-	inside  inside.Pool
+	inside  inside.Pool[connectionpool.Details]
 	budget  int
 	control control
 	pauses  *pauses
@@ -112,7 +112,7 @@ func (h *shareHolder) join(ctx context.Context) error {
 			waited = fmt.Errorf("%w: the others still use all of the budget of %d", errNoRoom, h.budget)
 			h.shareDue = time.Now().Add(shortestRound) // however large the fleet is
 			err = h.pauses.wait(ctx, shortestRound)
-		case errors.Is(err, errNoRoom), errors.Is(err, connectionpool.ErrServerFull), h.inside.WaitsForServer() && errors.Is(err, lend.ErrUnavailable):
+		case errors.Is(err, errNoRoom), errors.Is(err, connectionpool.ErrServerFull), h.inside.WaitsForServer() && errors.Is(err, backend.ErrUnavailable):
 			h.disconnect()
 			waited, err = err, delay.Sleep(ctx, longestBackoff)
 		}

@@ -13,9 +13,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/inside"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 )
@@ -86,9 +86,7 @@ func TestAListenerAndALostControlSession(t *testing.T) {
 
 func TestQuietScopedTenantsClaimWhatTheyUse(t *testing.T) {
 	simulate(t, 30, func(t *testing.T, w *world) {
-		w.Locator = lend.NewLocator(func(context.Context, cp.Details, bool) (lend.Placement, lend.CallScope, error) {
-			return lend.Placement{SharedDatabase: "shared"}, nil, nil
-		})
+		w.location.SharedDatabase = "shared"
 		r, calls := w.join(30), 0
 		r.loadOf(1, time.Millisecond, 9*time.Millisecond, func() string {
 			calls++
@@ -135,7 +133,7 @@ func TestAMemberClaimsASlotForAListener(t *testing.T) {
 		time.Sleep(settle)
 		r := w.join(20)
 		listener := &sqlbridge.DirectLoan{}
-		require.NoError(t, inside.Of(r.ConnectionPool).Start(t.Context(), inside.Request{Database: "db", Stack: frames.Capture(1), Listens: true}, listener))
+		require.NoError(t, inside.Of(r.ConnectionPool).Bridge().Start(t.Context(), sqlbridge.Request[cp.Details]{Key: cp.Details{Database: "db"}, Stack: frames.Capture(1), Purpose: backend.Listener}, listener))
 		defer listener.End(nil)
 		assert.True(t, r.serves("db"))
 	})
@@ -146,7 +144,7 @@ func TestListenersThatFillAShareLeaveOneConnection(t *testing.T) {
 		r := w.join(20)
 		for range 4 {
 			listener := &sqlbridge.DirectLoan{}
-			require.NoError(t, inside.Of(r.ConnectionPool).Start(t.Context(), inside.Request{Database: "db", Stack: frames.Capture(1), Listens: true}, listener))
+			require.NoError(t, inside.Of(r.ConnectionPool).Bridge().Start(t.Context(), sqlbridge.Request[cp.Details]{Key: cp.Details{Database: "db"}, Stack: frames.Capture(1), Purpose: backend.Listener}, listener))
 			defer listener.End(nil)
 		}
 		w.join(20).load(30, quick)

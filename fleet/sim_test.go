@@ -17,17 +17,17 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 )
 
 // A world is a fleet in fake time, with a server that counts every session.
 type world struct {
-	t      *testing.T
-	budget int
-	data   fake.Server
-	lend.Locator[cp.Details]
+	t        *testing.T
+	budget   int
+	data     fake.Server
+	location backend.Location // of every tenant
 
 	mu                            sync.Mutex
 	lockTable                     // self is the last id given out
@@ -79,15 +79,13 @@ func (c dataConn) Close() error {
 	return c.Conn.Close()
 }
 
-func (dataConn) Traits() sqlbridge.Traits {
-	return sqlbridge.Traits{Switch: func(context.Context, string) error { return nil }}
-}
+func (w *world) locate(context.Context, cp.Details) backend.Location { return w.location }
 
-func (w *world) Dial(ctx context.Context, d cp.Details) (driver.Conn, error) {
+func (w *world) open(ctx context.Context, d cp.Details, _ backend.Location) (backend.Session, error) {
 	w.do(func() { w.count(1) })
 	time.Sleep(10 * time.Millisecond)
 	c, err := w.data.Dial(context.WithoutCancel(ctx), d.Database)
-	return dataConn{fake.NewMinimal(c), w}, err
+	return fakedialer.Switching(dataConn{fake.NewMinimal(c), w}, func(context.Context, string) error { return nil }), err
 }
 
 var errGone = errors.New("the session is gone")
@@ -203,7 +201,7 @@ type replica struct {
 }
 
 func (w *world) tryJoin(ctx context.Context, cfg cp.Config) (*replica, error) {
-	pool, err := cp.New(w, cfg)
+	pool, err := cp.New(fakedialer.Of(w.locate, w.open), cfg)
 	require.NoError(w.t, err)
 	w.t.Cleanup(func() { assert.NoError(w.t, pool.Close()) })
 	r := &replica{ConnectionPool: pool, t: w.t, control: &fakeControl{world: w}}
@@ -426,7 +424,7 @@ func TestAPoolThatShutsDownFreesItsShareAsItGoes(t *testing.T) {
 
 func TestMinimumsAreAFloor(t *testing.T) {
 	simulate(t, 20, func(t *testing.T, w *world) {
-		pool, err := cp.New(w, cp.Config{MaxConnections: 10})
+		pool, err := cp.New(fakedialer.Of(w.locate, w.open), cp.Config{MaxConnections: 10})
 		require.NoError(t, err)
 		require.NoError(t, pool.SetMinConnections(t.Context(), cp.Auth{}, "db", 3))
 		m, err := join(t.Context(), pool, Config{Name: "test", Budget: 20}, &fakeControl{world: w})

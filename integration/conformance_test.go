@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"errors"
 	"fmt"
 	"io"
 	"regexp"
@@ -86,6 +87,9 @@ type transcript struct {
 func (tr *transcript) note(values ...any) {
 	for _, value := range values {
 		if err, ok := value.(error); ok {
+			if errors.Is(err, cp.ErrNotSent) { // a mark that only the pool gives
+				err = errors.Unwrap(err)
+			}
 			value = fmt.Sprintf("%T: %v", err, err)
 		}
 		tr.lines = append(tr.lines, fmt.Sprintf("%#v", value))
@@ -237,6 +241,17 @@ var cases = map[string]func(*transcript){
 			tr.note(stmt.Close())
 		}
 	},
+	"a migration between two queries": func(tr *transcript) {
+		conn, err := tr.db.Conn(tr.t.Context())
+		require.NoError(tr.t, err)
+		defer conn.Close()
+		for _, migration := range []string{"ALTER TABLE t RENAME COLUMN name TO label", "DROP TABLE t"} {
+			if tr.dialect.questionMarks { // pgx fails once, and the pool's dialer need not
+				tr.rows(conn.QueryContext(tr.t.Context(), "SELECT * FROM t WHERE id > ?", 0))
+			}
+			tr.result(conn.ExecContext(tr.t.Context(), migration))
+		}
+	},
 	"cancellation": func(tr *transcript) {
 		ended, cancel := context.WithCancel(tr.t.Context())
 		cancel()
@@ -250,12 +265,14 @@ var cases = map[string]func(*transcript){
 	},
 }
 
+var compared = map[string]func(*testing.T) backend{
+	"postgres dialer": bundledPostgres, "mysql dialer": bundledMySQL, "sqlite dialer": bundledSQLite,
+	"pgx": postgresDriver("pgx"), "pq": postgresDriver("postgres"), "mattn": mattnSQLite, "minimal": sqliteDriver("minimal"),
+}
+
 // TestConformance runs each case through plain sql.DB and through the pool, and compares.
 func TestConformance(t *testing.T) {
-	for name, open := range map[string]func(*testing.T) backend{
-		"postgres dialer": bundledPostgres, "mysql dialer": bundledMySQL, "sqlite dialer": bundledSQLite,
-		"pgx": postgresDriver("pgx"), "pq": postgresDriver("postgres"), "mattn": mattnSQLite, "minimal": sqliteDriver("minimal"),
-	} {
+	for name, open := range compared {
 		t.Run(name, func(t *testing.T) {
 			b := open(t)
 			for name, test := range cases {

@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"context"
 	"strings"
 	"testing"
 
@@ -13,7 +12,6 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 
-	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/integration/internal/shop"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/postgres"
@@ -74,10 +72,7 @@ func TestScany(t *testing.T) {
 func TestOtelpgxSeesBothKindsOfCall(t *testing.T) {
 	recorder := tracetest.NewSpanRecorder()
 	tracers := sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(recorder))
-	p, db, _ := openShop(t, postgres.WithBeforeConnect(func(_ context.Context, _ cp.Details, c *pgx.ConnConfig) error {
-		c.Tracer = otelpgx.NewTracer(otelpgx.WithTracerProvider(tracers))
-		return nil
-	}))
+	p, db, _ := openShop(t, withOtelpgx(otelpgx.WithTracerProvider(tracers)))
 	ctx, parent := tracers.Tracer("test").Start(t.Context(), "request")
 	require.NoError(t, db.QueryRow(ctx, "SELECT 'native'").Scan(nil))
 	require.NoError(t, p.Try(ctx, "SELECT 'standard'"))

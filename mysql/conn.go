@@ -15,10 +15,9 @@ import (
 	"github.com/go-sql-driver/mysql"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/redact"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 // A conn is the driver's connection, and what the pool knows of its session. One goroutine uses
@@ -29,7 +28,7 @@ type conn struct {
 	tenant         atomic.Pointer[connectionpool.Details] // Details, for the goroutine that kills it
 	resetter       *resetter                              // nil unless it can be switched
 	warning        error                                  // why it cannot, the first time
-	place          lend.Place
+	place          backend.ServerLimit
 	statementLimit int
 	opened         time.Time
 	wanted         mode // what each borrower must find
@@ -46,7 +45,7 @@ type conn struct {
 	inspection      *inspection // what the server has said since the last statement, or nil
 }
 
-func (d *Dialer) open(ctx context.Context, details connectionpool.Details, config *mysql.Config) (*conn, error) {
+func (d *Dialer) open(ctx context.Context, details connectionpool.Details, config *mysql.Config, at backend.Location) (*conn, error) {
 	raw, err := connect(ctx, config)
 	if err != nil {
 		return nil, err
@@ -61,7 +60,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 		}
 	}()
 	c.tenant.Store(&details)
-	if err := c.prepareToShare(ctx, config); err != nil {
+	if err := c.prepareToShare(ctx, config, at); err != nil {
 		return nil, err
 	}
 	if err := c.RunAfterConnect(ctx); err != nil {
@@ -90,9 +89,9 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 }
 
 // prepareToShare finds out whether the session can be switched, if the pool wants that.
-func (c *conn) prepareToShare(ctx context.Context, config *mysql.Config) error {
+func (c *conn) prepareToShare(ctx context.Context, config *mysql.Config, at backend.Location) error {
 	s := c.dialer.sharing
-	if s == nil || lend.PlacementIn(ctx).SharedDatabase == "" {
+	if at.SharedDatabase == "" {
 		return nil
 	}
 	hindrance := s.knownHindrance(config.Addr)
@@ -142,22 +141,16 @@ func (c *conn) afterStatement(err error) {
 	}
 }
 
-func (c *conn) Traits() sqlbridge.Traits {
-	traits := sqlbridge.Traits{
-		Keeper: c, DrainRows: true, StatementLimit: c.statementLimit, Place: c.place, Warning: c.warning,
-		Interrupt: func() {
-			c.end()
-			c.kill()
-		},
-	}
-	if c.resetter != nil {
-		traits.Switch = c.switchTo
-	}
-	return traits
+func (c *conn) Info() backend.Info {
+	return backend.Info{Limit: c.place, CanSwitch: c.resetter != nil, Warning: c.warning, StatementLimit: c.statementLimit, DrainRows: true}
 }
 
-func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }
-func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSession(ctx, c) }
+func (c *conn) SQL() driver.Conn { return c }
+
+func (c *conn) Interrupt() {
+	c.end()
+	c.kill()
+}
 
 func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
 	if _, err := c.DriverConn.BeginTx(ctx, opts); err != nil {
@@ -180,7 +173,7 @@ func (t tx) Rollback() error {
 	if t.ctx.Err() == nil {
 		return t.end(t.ctx, "ROLLBACK")
 	}
-	ctx, cancel := context.WithTimeout(t.conn.life, dialkit.CleanupTimeout)
+	ctx, cancel := context.WithTimeout(t.conn.life, backend.CleanupTimeout)
 	defer cancel()
 	return t.end(ctx, "ROLLBACK")
 }
@@ -203,12 +196,12 @@ func (t tx) end(ctx context.Context, statement string) error {
 // statement the driver only closes the socket, and the server runs on.
 func (c *conn) Close() error {
 	defer c.end()
-	if c.DriverConn.IsValid() && (c.inTx || c.MayHaveChanged) {
-		ctx, cancel := context.WithTimeout(context.Background(), dialkit.CleanupTimeout)
+	if c.IsValid() && (c.inTx || c.MayHaveChanged) {
+		ctx, cancel := context.WithTimeout(context.Background(), backend.CleanupTimeout)
 		defer cancel()
 		_ = c.Run(ctx, rollbackSQL) // if it takes too long, the connection is no longer valid
 	}
-	abandoned := c.mayBeRunning && !c.DriverConn.IsValid()
+	abandoned := c.mayBeRunning && !c.IsValid()
 	// The driver always closes the socket. Its error says only that it could not send its
 	// goodbye, as when the session was killed, and then the session is over too.
 	_ = c.DriverConn.Close()

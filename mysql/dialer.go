@@ -19,14 +19,14 @@ import (
 	"github.com/go-sql-driver/mysql"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/redact"
 )
 
 // A Dialer is a [connectionpool.Dialer] for MySQL and MariaDB.
 type Dialer struct {
-	locator
+	link
 	sharing             *sharing // nil without WithSharedSessions
 	details             connectionpool.Details
 	router              dialkit.Router[*mysql.Config]
@@ -49,6 +49,7 @@ func NewDialer(dsn string, opts ...Option) (*Dialer, error) {
 		details: connectionpool.Details{Auth: connectionpool.Auth{User: base.User, Password: base.Passwd}, Database: base.DBName},
 		router:  dialkit.Router[*mysql.Config]{Base: base.Clone, Parse: parse, CheckName: checkName, HasLogin: base.User != ""},
 	}
+	d.link = backend.NewLink(d, sessions{d})
 	for _, opt := range opts {
 		opt(d)
 	}
@@ -62,14 +63,31 @@ func (d *Dialer) Details() connectionpool.Details { return d.details }
 // Dial opens a connection. If the server has no room for it, the error matches
 // [connectionpool.ErrServerFull], and if it has no such database, [connectionpool.ErrUnknownTenant].
 func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
+	return backend.Dial(ctx, sessions{d}, details)
+}
+
+// link is how a pool finds the dialer's backend.
+type link = backend.Link[connectionpool.Details]
+
+// sessions is that backend. It is a type of its own so that its methods stay out of the dialer's API.
+type sessions struct{ *Dialer }
+
+func (d sessions) Locate(_ context.Context, details connectionpool.Details, purpose backend.Purpose) (at backend.Location, _ backend.Scope, _ error) {
+	if d.sharing != nil && !purpose.KeepsSession() { // WithDB closes the sessions that it has had, so it should not take those of others
+		at.SharedDatabase = d.sharing.kindOf(details)
+	}
+	return at, nil, nil
+}
+
+func (d sessions) Open(ctx context.Context, details connectionpool.Details, at backend.Location) (backend.Session, error) {
 	config, err := d.config(ctx, details)
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", redact.Error(err, details.Auth.Password))
 	}
-	c, err := d.open(ctx, details, config)
+	c, err := d.open(ctx, details, config, at)
 	if errors.Is(err, errSpoiled) && ctx.Err() == nil {
 		d.sharing.hindrances.Store(config.Addr, failedTry{err, time.Now()})
-		c, err = d.open(ctx, details, config)
+		c, err = d.open(ctx, details, config, at)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", redact.Error(classify(err, placeOf(config)), config.Passwd))
@@ -127,7 +145,7 @@ func connect(ctx context.Context, config *mysql.Config) (dialkit.DriverConn, err
 }
 
 // classify gives the error of a dial to place the meaning that callers can match.
-func classify(err error, place lend.Place) error {
+func classify(err error, place backend.ServerLimit) error {
 	const (
 		databaseDenied, loginDenied, unknownDatabase, hostDenied, noPassword = 1044, 1045, 1049, 1130, 1698
 		notReady, shuttingDown, killed, offline                              = 1047, 1053, 1927, 3032
@@ -139,31 +157,31 @@ func classify(err error, place lend.Place) error {
 	case unknownDatabase:
 		return dialkit.UnknownTenant(err)
 	case databaseDenied: // which a login gets for a missing database too, until it is made and granted
-		return lend.Mark(err, lend.ErrRefused)
+		return backend.Mark(err, backend.ErrRefused)
 	case loginDenied, hostDenied, noPassword:
-		return lend.Mark(err, lend.ErrLoginRefused)
+		return backend.Mark(err, backend.ErrLoginRefused)
 	case notReady, shuttingDown, killed, offline:
-		return lend.Mark(err, lend.ErrUnavailable)
+		return backend.Mark(err, backend.ErrUnavailable)
 	}
 	if dialkit.IsUnreachable(err) || errors.Is(err, mysql.ErrInvalidConn) {
-		return lend.Mark(err, lend.ErrUnavailable)
+		return backend.Mark(err, backend.ErrUnavailable)
 	}
 	return err
 }
 
-func placeOf(config *mysql.Config) lend.Place {
-	return lend.Place{Server: config.Addr, User: config.User, Database: config.DBName}
+func placeOf(config *mysql.Config) backend.ServerLimit {
+	return backend.ServerLimit{Server: config.Addr, User: config.User, Database: config.DBName}
 }
 
 // limitMet returns the limit that a dial to place has met, if err reports one.
-func limitMet(err error, place lend.Place) (limit lend.Place, met bool) {
+func limitMet(err error, place backend.ServerLimit) (limit backend.ServerLimit, met bool) {
 	const tooMany, tooManyForUser, userLimit = 1040, 1203, 1226
 	switch number := errorNumber(err); {
 	case number == tooMany:
-		return lend.Place{Server: place.Server}, true
+		return backend.ServerLimit{Server: place.Server}, true
 	// The last also stands for limits per hour, which making room cannot lift.
 	case number == tooManyForUser, number == userLimit && strings.Contains(err.Error(), "max_user_connections"):
-		return lend.Place{Server: place.Server, User: place.User}, true
+		return backend.ServerLimit{Server: place.Server, User: place.User}, true
 	}
 	return limit, false
 }

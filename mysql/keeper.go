@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 const (
@@ -56,9 +56,16 @@ func (c *conn) inspect(ctx context.Context) (*inspection, error) {
 	return c.inspection, nil
 }
 
-// CheckTx counts turning autocommit off as beginning a transaction. If autocommit is off in every
+func (c *conn) CheckNothingLeft(ctx context.Context) error {
+	if c.MayHaveChanged && c.hasOpenWork(ctx) {
+		return backend.ErrLeavesTxOpen
+	}
+	return nil
+}
+
+// hasOpenWork counts turning autocommit off as beginning a transaction. If autocommit is off in every
 // session, each statement begins one, so it counts only a transaction that has written.
-func (c *conn) CheckTx(ctx context.Context) bool {
+func (c *conn) hasOpenWork(ctx context.Context) bool {
 	seen, err := c.inspect(ctx)
 	if err != nil {
 		return false // the statement itself went well, and Clean will fail too
@@ -101,9 +108,9 @@ func (c *conn) noteWrites(ctx context.Context) (err error) {
 	return err
 }
 
-func (c *conn) EndLoan() (lend.Verdict, error) {
-	verdict, why := c.Conn.EndLoan()
-	if verdict == lend.Sound {
+func (c *conn) EndLoan(failed bool) (backend.Verdict, error) {
+	verdict, why := c.Conn.EndLoan(failed)
+	if verdict == backend.Sound {
 		c.mayBeRunning = false
 	}
 	return verdict, why
@@ -147,19 +154,19 @@ func (c *conn) restore(ctx context.Context) error {
 	return nil
 }
 
-func (c *conn) NeedsPreparing() bool { return c.databaseDropped || c.Conn.NeedsPreparing() }
+func (c *conn) BeginLoan(backend.Scope) bool { return c.databaseDropped || c.Conn.BeginLoan(nil) }
 
-// PrepareSession fails for a session whose database was dropped and now exists again, so that it is dialed anew.
-func (c *conn) PrepareSession(ctx context.Context) (reinterpreted bool, err error) {
+// SetUp fails for a session whose database was dropped and now exists again, so that it is dialed anew.
+func (c *conn) SetUp(ctx context.Context) (reinterpreted bool, err error) {
 	if c.databaseDropped {
 		if err := c.checkStillDropped(ctx); err != nil {
 			return false, err
 		}
 	}
-	if !c.Conn.NeedsPreparing() {
+	if !c.Conn.BeginLoan(nil) {
 		return false, nil
 	}
-	reinterpreted, err = c.Conn.PrepareSession(ctx)
+	reinterpreted, err = c.Conn.SetUp(ctx)
 	if err == nil {
 		err = c.noteWrites(ctx)
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/go-sql-driver/mysql"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/dialkit"
+	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // serverSQL tells apart the servers behind one address.
@@ -30,7 +30,7 @@ const undoTimeout = 10 * time.Second
 // kill ends the session on the server, if the server lets the pool connect to say so, and
 // waits for it to be gone: KILL only sets a flag.
 func (k killer) kill() {
-	ctx, cancel := context.WithTimeout(context.Background(), dialkit.CleanupTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), backend.CleanupTimeout)
 	defer cancel()
 	auth, err := k.dialer.router.Credentials.Login(ctx, *k.tenant.Load()) // a token may have expired
 	if err != nil {

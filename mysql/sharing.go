@@ -2,7 +2,6 @@ package mysql
 
 import (
 	"cmp"
-	"context"
 	"crypto/sha256"
 	"fmt"
 	"hash/maphash"
@@ -14,7 +13,6 @@ import (
 	"github.com/go-sql-driver/mysql"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // WithSharedSessions has tenants with an equal Auth, password included, share sessions. A session then moves from one
@@ -30,14 +28,8 @@ import (
 // compression, on a server that has an init_connect, behind a proxy that does not pass the reset on, and with a version of the
 // driver that the pool does not know.
 func WithSharedSessions() Option {
-	return func(d *Dialer) {
-		d.sharing = new(sharing)
-		d.locator = lend.NewLocator(d.sharing.locate)
-	}
+	return func(d *Dialer) { d.sharing = new(sharing) }
 }
-
-// locator is how a pool learns which tenants share sessions.
-type locator = lend.Locator[connectionpool.Details]
 
 // A fingerprint stands for all that a dial depends on but its database.
 type fingerprint [sha256.Size]byte
@@ -71,15 +63,12 @@ const mostKinds = 1 << 14
 
 var seed = maphash.MakeSeed()
 
-func (s *sharing) locate(_ context.Context, d connectionpool.Details, migration bool) (lend.Placement, lend.CallScope, error) {
-	if migration { // it closes the sessions that it has had, so it should not take those of others
-		return lend.Placement{}, nil, nil
-	}
+// kindOf returns the pool's name for the sessions that a tenant shares, which is one that no database can have.
+func (s *sharing) kindOf(d connectionpool.Details) string {
 	tenant := maphash.Comparable(seed, d)
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	// The pool's name for what they share is one that no database can have.
-	return lend.Placement{SharedDatabase: cmp.Or(s.newer[tenant], s.older[tenant], "shared ")}, nil, nil
+	return cmp.Or(s.newer[tenant], s.older[tenant], "shared ")
 }
 
 // remember has a tenant share only with those that have the same fingerprint.

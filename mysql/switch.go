@@ -11,8 +11,8 @@ import (
 
 	"github.com/go-sql-driver/mysql"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/redact"
 )
 
@@ -62,7 +62,7 @@ func (c *conn) newResetter(ctx context.Context, config *mysql.Config) (r *resett
 		r.after = append(r.after, command{comQuery, setParams(config)})
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, dialkit.CleanupTimeout)
+	ctx, cancel := context.WithTimeout(ctx, backend.CleanupTimeout)
 	defer cancel()
 	err = c.Run(ctx, "SET @connectionpool_probe = 1")
 	if err == nil {
@@ -93,7 +93,7 @@ func setParams(config *mysql.Config) string {
 	return "SET " + strings.Join(assignments, ", ")
 }
 
-// reset makes the session new, in database unless that is empty. If the error matches lend.ErrRefused, only the database is at fault.
+// reset makes the session new, in database unless that is empty. If the error matches backend.ErrRefused, only the database is at fault.
 func (c *conn) reset(ctx context.Context, r *resetter, database string) error {
 	commands := r.before
 	if database != "" {
@@ -106,7 +106,7 @@ func (c *conn) reset(ctx context.Context, r *resetter, database string) error {
 	}
 	for i, refusal := range refusals {
 		if refusal != nil && commands[i].code == comInitDB {
-			return lend.Mark(classify(refusal, c.place), lend.ErrRefused)
+			return backend.Mark(classify(refusal, c.place), backend.ErrRefused)
 		} else if refusal != nil {
 			return refusal
 		}
@@ -117,18 +117,18 @@ func (c *conn) reset(ctx context.Context, r *resetter, database string) error {
 	return nil
 }
 
-// switchTo makes the session that of another tenant with the same Auth.
-func (c *conn) switchTo(ctx context.Context, database string) error {
+// Switch makes the session that of another tenant with the same Auth.
+func (c *conn) Switch(ctx context.Context, database string, _ backend.Location) error {
 	d, details := c.dialer, c.Details
 	details.Database = database
 	config, err := d.config(ctx, details)
 	if err != nil {
-		return c.decline(ctx, lend.Mark(fmt.Errorf("mysql: %w", redact.Error(err, details.Auth.Password)), lend.ErrRefused))
+		return c.decline(ctx, backend.Mark(fmt.Errorf("mysql: %w", redact.Error(err, details.Auth.Password)), backend.ErrRefused))
 	}
 	if d.dependsOnTenant() {
 		if f := fingerprintOf(config); f != c.resetter.fingerprint {
 			d.sharing.remember(details, f)
-			return c.decline(ctx, lend.ErrElsewhere)
+			return c.decline(ctx, backend.ErrElsewhere)
 		}
 	}
 
@@ -158,8 +158,8 @@ func (c *conn) enter(ctx context.Context, database string) error {
 	if c.AfterConnect != nil {
 		c.mayBeRunning = true
 		switch err := c.RunAfterConnect(ctx); {
-		case err != nil && c.DriverConn.IsValid():
-			return c.decline(ctx, lend.Mark(err, lend.ErrRefused))
+		case err != nil && c.IsValid():
+			return c.decline(ctx, backend.Mark(err, backend.ErrRefused))
 		case err != nil:
 			return dialkit.HookError(err)
 		}

@@ -110,7 +110,7 @@ func TestDeadlinesGroupsAndTheFleet(t *testing.T) {
 		defer cancel()
 		run(short, pool, "a")
 		long, cancel := context.WithTimeout(t.Context(), time.Hour)
-		time.AfterFunc(time.Second, cancel)
+		time.AfterFunc(1500*time.Millisecond, cancel) // once its dial has begun
 		run(long, pool, "b")
 		time.Sleep(5 * time.Second)
 

@@ -9,9 +9,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/connectionpool/connectionpool/internal/pgxcompat"
 	"github.com/connectionpool/connectionpool/internal/readahead"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/postgres/internal/pgxcompat"
 )
 
 // This file makes rows a [readahead.Source], and decodes the rows that have been read ahead.

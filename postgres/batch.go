@@ -8,7 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/connectionpool/connectionpool/internal/pgsession"
+	"github.com/connectionpool/connectionpool/postgres/internal/pgsession"
 )
 
 var errBatchClosed = errors.New("batch already closed") // as pgx says
@@ -91,9 +91,9 @@ func (b *batch) Close() error {
 	inTx := false
 	b.err = b.next(func() error {
 		err := b.BatchResults.Close()
-		inTx = b.loan.session.MaybeInTx()
+		inTx = b.loan.session.InTx()
 		if err == nil && b.endsLoan && b.tx == nil {
-			return b.loan.checkNoTxOpen()
+			return b.loan.session.CheckNothingLeft(b.ctx)
 		}
 		return err
 	})

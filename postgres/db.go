@@ -8,9 +8,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/inside"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
@@ -30,7 +30,7 @@ import (
 //   - A panic in Scan becomes an error.
 //   - Rows end soon after their context does, even those that have arrived already.
 type DB struct {
-	pool    inside.Pool // nil if there is none
+	pool    inside.Pool[connectionpool.Details] // nil if there is none
 	details connectionpool.Details
 	// tenant takes the place of details, unless it is nil. The pointer keeps a DB comparable.
 	tenant *func(context.Context) (connectionpool.Details, error)
@@ -67,12 +67,12 @@ var errNilFunc = errors.New("postgres: the function is nil")
 // loan is over. It tries again if the connection was dead before anything was sent.
 func (db *DB) borrowAndSend(ctx context.Context, stack *frames.Stack, query string, f func(*dbLoan) error) (l *dbLoan, err error) {
 	if sqltext.Begins(query) {
-		return nil, sqlbridge.ErrLeavesTxOpen
+		return nil, backend.ErrLeavesTxOpen
 	}
 	const attempts = 3
 	for attempt := range attempts {
-		if l, err = db.borrow(ctx, inside.Request{Stack: stack}); err != nil && attempt > 0 {
-			return nil, lend.MaybeSent(err)
+		if l, err = db.borrow(ctx, request{Stack: stack}); err != nil && attempt > 0 {
+			return nil, sqlbridge.MaybeSent(err)
 		} else if err != nil {
 			return nil, err
 		}
@@ -91,7 +91,7 @@ func (db *DB) borrowAndSend(ctx context.Context, stack *frames.Stack, query stri
 func (db *DB) Exec(ctx context.Context, sql string, arguments ...any) (tag pgconn.CommandTag, err error) {
 	l, err := db.borrowAndSend(ctx, frames.Capture(1), sql, func(l *dbLoan) (err error) {
 		if tag, err = l.session.Pgx().Exec(ctx, sql, l.session.Args(arguments)...); err == nil {
-			err = l.checkNoTxOpen()
+			err = l.session.CheckNothingLeft(ctx)
 		}
 		return err
 	})
@@ -134,7 +134,7 @@ func (db *DB) query(ctx context.Context, stack *frames.Stack, sql string, args [
 // SendBatch sends b. The results keep the connection until they are closed, or,
 // if b begins a transaction, until that has ended. If b has callbacks and ctx ends first, the session is lost.
 func (db *DB) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	l, err := db.borrow(ctx, inside.Request{Stack: frames.Capture(1)})
+	l, err := db.borrow(ctx, request{Stack: frames.Capture(1)})
 	if err != nil {
 		return pgx.FailedBatchResults(b, err)
 	}
@@ -143,7 +143,7 @@ func (db *DB) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 
 // CopyFrom inserts rows with COPY, and returns their number. If ctx ends first, the session is lost.
 func (db *DB) CopyFrom(ctx context.Context, tableName pgx.Identifier, columnNames []string, rowSrc pgx.CopyFromSource) (int64, error) {
-	l, err := db.borrow(ctx, inside.Request{Stack: frames.Capture(1)})
+	l, err := db.borrow(ctx, request{Stack: frames.Capture(1)})
 	if err != nil {
 		return 0, err
 	}
@@ -190,7 +190,7 @@ func (db *DB) WithConn(ctx context.Context, fn func(*pgx.Conn) error) error {
 	if fn == nil {
 		return errNilFunc
 	}
-	l, err := db.borrow(ctx, inside.Request{Stack: frames.Capture(1), WaitOnly: true})
+	l, err := db.borrow(ctx, request{Stack: frames.Capture(1), WaitOnly: true})
 	if err != nil {
 		return err
 	}
@@ -206,5 +206,5 @@ func (db *DB) WithConn(ctx context.Context, fn func(*pgx.Conn) error) error {
 		}
 	}
 	l.direct.End(err)
-	return lend.MaybeSent(err)
+	return sqlbridge.MaybeSent(err)
 }

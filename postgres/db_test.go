@@ -19,7 +19,6 @@ import (
 	cp "github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
 	"github.com/connectionpool/connectionpool/internal/testkit/testdb"
-	"github.com/connectionpool/connectionpool/pooltest"
 	"github.com/connectionpool/connectionpool/postgres"
 	"github.com/connectionpool/connectionpool/sqlite"
 )
@@ -287,9 +286,9 @@ func TestDBNeedsAPostgresDialer(t *testing.T) {
 	plain, err := cp.DriverDialer("pgx", func(d cp.Details) string { return testdb.PostgresDSN(pg.ConnString(), d) })
 	require.NoError(t, err)
 	for _, pool := range []*cp.ConnectionPool{
-		dialertest.Open(t, d, 1, lite).ConnectionPool, dialertest.Open(t, d, 1, plain).ConnectionPool, pooltest.Sandbox(t, dialerFor(t, pg.ConnString())),
+		dialertest.Open(t, d, 1, lite).ConnectionPool, dialertest.Open(t, d, 1, plain).ConnectionPool,
 	} {
-		assert.Regexp(t, "postgres.NewDialer.*Sandbox, use", postgres.NewDB(pool, d.Auth, d.Database).Ping(t.Context()))
+		assert.Regexp(t, "postgres.NewDialer.*another dialer, use", postgres.NewDB(pool, d.Auth, d.Database).Ping(t.Context()))
 		assert.Zero(t, pool.Stats().InUse)
 	}
 	require.ErrorContains(t, postgres.NewDB(nil, d.Auth, d.Database).Ping(t.Context()), "pool is nil")

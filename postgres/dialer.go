@@ -21,16 +21,16 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/pgconfig"
-	"github.com/connectionpool/connectionpool/internal/pgsession"
 	"github.com/connectionpool/connectionpool/internal/redact"
+	"github.com/connectionpool/connectionpool/postgres/internal/pgsession"
 )
 
 // A Dialer is a [connectionpool.Dialer] for PostgreSQL.
 type Dialer struct {
-	locator
+	link
 	details          connectionpool.Details
 	router           dialkit.Router[*pgx.ConnConfig]
 	scope            func(connectionpool.Details) Scope
@@ -39,8 +39,11 @@ type Dialer struct {
 	sessions         *pgsession.Options
 }
 
-// locator is how a pool learns where each tenant lives.
-type locator = lend.Locator[connectionpool.Details]
+// link is how a pool finds the dialer's backend.
+type link = backend.Link[connectionpool.Details]
+
+// server is that backend. It is a type of its own so that its methods stay out of the dialer's API.
+type server struct{ *Dialer }
 
 // NewDialer returns a dialer for the server that connString names, as a URL or
 // as key=value pairs in the forms that pgx accepts. If it names several hosts,
@@ -65,9 +68,8 @@ func NewDialer(connString string, opts ...Option) (*Dialer, error) {
 		return nil, errors.New("postgres: WithScope and WithTransactionScope cannot be combined")
 	case d.transactionScope != nil && d.sessions.ResetSession:
 		return nil, errors.New("postgres: WithSessionReset cannot be combined with WithTransactionScope, which clears each session by itself")
-	case d.transactionScope != nil || d.scope != nil:
-		d.locator, d.sessions.Locate = lend.NewLocator(d.locate), d.locate
 	}
+	d.link = backend.NewLink(d, server{d})
 	return d, nil
 }
 
@@ -100,34 +102,33 @@ func parse(connString string) (*pgx.ConnConfig, error) {
 	return config, nil
 }
 
-// Dial opens a connection, which is in its tenant's scope if it has one. If the server, the
-// role or the database has no room for it, the error matches [connectionpool.ErrServerFull].
+// Dial opens a connection. If the server, the role or the database has no room for it, the error matches [connectionpool.ErrServerFull].
 // If the database or the scope's first schema is not there, it matches [connectionpool.ErrUnknownTenant].
+//
+// A dialer with scopes works only through a pool that was given the dialer itself, a type that embeds it, or the
+// result of [connectionpool.WrapDriver]. Its connections refuse every other statement.
 func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
-	placement, config, err := d.resolve(ctx, details)
+	return backend.Dial(ctx, server{d}, details)
+}
+
+func (d server) Open(ctx context.Context, details connectionpool.Details, at backend.Location) (backend.Session, error) {
+	config, err := d.resolve(ctx, details, at)
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", redact.Error(err, details.Auth.Password))
 	}
-	session, err := pgsession.Open(ctx, d.sessions, details, placement, config)
+	session, err := pgsession.Open(ctx, d.sessions, details, at, config)
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", redact.Error(err, config.Password))
 	}
 	return session, nil
 }
 
-// resolve returns where a dial is to go.
-func (d *Dialer) resolve(ctx context.Context, details connectionpool.Details) (p lend.Placement, _ *pgx.ConnConfig, err error) {
-	if p = lend.PlacementIn(ctx); p.Scope == "" && d.sessions.Locate != nil { // the dialer is wrapped, or is used without a pool
-		use := p.Use
-		if p, _, err = d.locate(ctx, details, use != lend.Ordinary); err != nil {
-			return p, nil, err
-		}
-		p.Use = use
-	}
-	details.Database = cmp.Or(p.SharedDatabase, details.Database)
+// resolve returns the config of a dial.
+func (d *Dialer) resolve(ctx context.Context, details connectionpool.Details, at backend.Location) (*pgx.ConnConfig, error) {
+	details.Database = cmp.Or(at.SharedDatabase, details.Database)
 	config, login, err := d.router.Resolve(ctx, details)
 	if err != nil {
-		return p, nil, err
+		return nil, err
 	}
 	setLogin := func() {
 		config.User, config.Password, config.Database = login.Auth.User, login.Auth.Password, login.Database
@@ -135,11 +136,11 @@ func (d *Dialer) resolve(ctx context.Context, details connectionpool.Details) (p
 	setLogin()
 	if d.beforeConnect != nil {
 		if err := d.beforeConnect(ctx, details, config); err != nil {
-			return p, nil, fmt.Errorf("before connect: %w", redact.Error(err, login.Auth.Password))
+			return nil, fmt.Errorf("before connect: %w", redact.Error(err, login.Auth.Password))
 		}
 		setLogin()
 	}
-	return p, config, nil
+	return config, nil
 }
 
 func checkName(what, name string) error {

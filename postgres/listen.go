@@ -11,9 +11,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/backoff"
 	"github.com/connectionpool/connectionpool/internal/frames"
-	"github.com/connectionpool/connectionpool/internal/inside"
 	"github.com/connectionpool/connectionpool/internal/pgconfig"
 )
 
@@ -104,7 +104,7 @@ func listenStatement(channels []string) (string, error) {
 
 // listenOnce listens on one connection until that fails.
 func (db *DB) listenOnce(ctx context.Context, statement string, notified func(*pgconn.Notification), listening func()) error {
-	l, err := db.borrow(ctx, inside.Request{Stack: frames.Capture(frames.Deepest), WaitOnly: true, Listens: true})
+	l, err := db.borrow(ctx, request{Stack: frames.Capture(frames.Deepest), WaitOnly: true, Purpose: backend.Listener})
 	if err != nil {
 		return err
 	}

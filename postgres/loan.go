@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
@@ -13,16 +14,14 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/inside"
-	"github.com/connectionpool/connectionpool/internal/lend"
-	"github.com/connectionpool/connectionpool/internal/pgsession"
-	"github.com/connectionpool/connectionpool/internal/pgwire"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/postgres/internal/pgsession"
+	"github.com/connectionpool/connectionpool/postgres/internal/pgwire"
 )
 
 var (
-	errNotPostgres = errors.New("postgres: a DB needs a pool whose connections come from postgres.NewDialer, unwrapped; " +
-		"with another dialer or a pooltest.Sandbox, use the pool's DB method or its other calls")
+	errNotPostgres = errors.New("postgres: a DB needs a pool whose connections come from postgres.NewDialer, wrapped by nothing but connectionpool.WrapDriver; " +
+		"with another dialer, use the pool's DB method or its other calls")
 	errNilPool     = errors.New("postgres: the pool is nil")
 	errOtherTenant = errors.New("postgres: the call names another tenant or target than that of its transaction")
 	errBusy        = errors.New("conn busy") // as pgx says
@@ -64,13 +63,16 @@ func (s *slabs[T]) new() *T {
 
 var loanSlabs = slabs[dbLoan]{size: 48}
 
+// A request asks for a connection.
+type request = sqlbridge.Request[connectionpool.Details]
+
 // borrow starts a loan. r lacks only its tenant.
-func (db *DB) borrow(ctx context.Context, r inside.Request) (*dbLoan, error) {
+func (db *DB) borrow(ctx context.Context, r request) (*dbLoan, error) {
 	l, err := db.start(ctx, r)
-	return l, lend.NotSent(err)
+	return l, sqlbridge.NotSent(err)
 }
 
-func (db *DB) start(ctx context.Context, r inside.Request) (*dbLoan, error) {
+func (db *DB) start(ctx context.Context, r request) (*dbLoan, error) {
 	if db.pool == nil {
 		return nil, errNilPool
 	}
@@ -83,14 +85,15 @@ func (db *DB) start(ctx context.Context, r inside.Request) (*dbLoan, error) {
 	}
 	l := loanSlabs.new()
 	l.db, l.details, l.target = db, d, connectionpool.Target(ctx)
-	r.User, r.Password, r.Database = d.Auth.User, d.Auth.Password, d.Database
-	if err := db.pool.Start(ctx, r, &l.direct); err != nil {
+	r.Key = d
+	if err := db.pool.Bridge().Start(ctx, r, &l.direct); err != nil {
 		return nil, err
 	}
-	l.session, _ = l.direct.Keeper().(*pgsession.Session)
+	session, err := l.direct.Session(ctx)
+	l.session, _ = session.(*pgsession.Session)
 	if l.session == nil {
 		l.end()
-		return nil, errNotPostgres
+		return nil, cmp.Or(err, errNotPostgres)
 	}
 	l.borrower = &l.direct
 	l.session.SetBorrower(&l.borrower)
@@ -151,15 +154,6 @@ func (l *dbLoan) noteExplained(ctx context.Context, err error) error {
 		l.direct.Note(ctx, driver.ErrBadConn)
 	}
 	return err
-}
-
-// checkNoTxOpen fails if a statement that was all of its loan has begun a transaction.
-// It may be used only inside call.
-func (l *dbLoan) checkNoTxOpen() error {
-	if l.session.MaybeInTx() {
-		return sqlbridge.ErrLeavesTxOpen
-	}
-	return nil
 }
 
 // expose returns pgx's own connection, whose use the pool cannot see.

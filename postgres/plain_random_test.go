@@ -6,7 +6,6 @@ package postgres_test
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"maps"
@@ -241,7 +240,7 @@ func TestRandomCallsRunAsOnPlainConnections(t *testing.T) {
 				for step := range 150 {
 					for _, w := range []*twin{ours, plain} {
 						w.transcript = nil
-						w.takeStep(l, step)
+						w.takeStep(step)
 					}
 					require.Equal(t, plain.transcript, ours.transcript, "step %d", step)
 				}
@@ -250,12 +249,12 @@ func TestRandomCallsRunAsOnPlainConnections(t *testing.T) {
 	}
 }
 
-func (w *twin) takeStep(l layout, step int) {
+func (w *twin) takeStep(step int) {
 	name := pick(w.random, "a", "b", "x", "y")
 	switch {
 	case step%50 == 49:
 		w.migrate(pick(w.random, "ALTER TABLE a.items ALTER price TYPE float8", "ALTER TABLE b.items ALTER id TYPE int4", "ALTER TABLE public.items ADD COLUMN IF NOT EXISTS added int"))
-	case l.wrapped || w.random.IntN(4) == 0:
+	case w.random.IntN(4) == 0:
 		w.sqlCall(w.sql(name))
 	default:
 		w.call(w.pgx(name), 0)
@@ -308,26 +307,6 @@ func (s *site) plainTwin(t *testing.T, l layout, owner dialertest.Tenant) *twin 
 	return w
 }
 
-// wrappingDialer hides all of its connections but what package driver names, as tracing libraries do.
-type wrappingDialer struct{ *postgres.Dialer }
-
-type driverMethods interface {
-	driver.Conn
-	driver.ConnPrepareContext
-	driver.ConnBeginTx
-	driver.ExecerContext
-	driver.QueryerContext
-	driver.NamedValueChecker
-}
-
-func (d wrappingDialer) Dial(ctx context.Context, details cp.Details) (driver.Conn, error) {
-	conn, err := d.Dialer.Dial(ctx, details)
-	if err != nil {
-		return nil, err
-	}
-	return struct{ driverMethods }{conn.(driverMethods)}, nil
-}
-
 func (s *site) poolTwin(t *testing.T, l layout, connString string) *twin {
 	w := &twin{writer: s.owner}
 	opts := []postgres.Option{postgres.WithBeforeConnect(func(_ context.Context, _ cp.Details, config *pgx.ConnConfig) error {
@@ -346,7 +325,7 @@ func (s *site) poolTwin(t *testing.T, l layout, connString string) *twin {
 	inner := dialerFor(t, connString+modeParam(l.mode), opts...)
 	dialer := cp.Dialer(inner)
 	if l.wrapped {
-		dialer = wrappingDialer{inner}
+		dialer = dialertest.Hidden(inner)
 	}
 	p := dialertest.Open(t, s.owner.Details, 1, dialer)
 	as := func(name string) dialertest.Tenant {

@@ -102,31 +102,6 @@ func TestRolesShareNoStatement(t *testing.T) {
 	})
 }
 
-func TestAWrappedConnectionHasEachCallsScope(t *testing.T) {
-	s := newSite(t, 1)
-	dialer := wrappingDialer{dialerFor(t, s.pg.ConnString(), postgres.WithTransactionScope(s.callScope))}
-	p, plain := dialertest.Open(t, s.as("a").Details, 1, dialer), sql.OpenDB(connectorOf{dialer, s.as("a").Details})
-	defer plain.Close()
-	for _, db := range []*sql.DB{p.View(), plain} {
-		for _, user := range []string{"ann", "bob"} {
-			var got string
-			const query = "SELECT current_setting('app.tenant') || current_setting('app.user')"
-			require.NoError(t, db.QueryRowContext(context.WithValue(t.Context(), userKey{}, user), query).Scan(&got))
-			assert.Equal(t, "a"+user, got)
-		}
-	}
-}
-
-type connectorOf struct {
-	dialer  cp.Dialer
-	details cp.Details
-}
-
-func (c connectorOf) Connect(ctx context.Context) (driver.Conn, error) {
-	return c.dialer.Dial(ctx, c.details)
-}
-func (connectorOf) Driver() driver.Driver { return nil }
-
 func TestTheHooksWorkStays(t *testing.T) {
 	bothWays(t, func(t *testing.T, s *site, connString string) {
 		lowly, other := s.addRole("lowly", true), s.addRole("other", true)
@@ -520,16 +495,6 @@ func TestAHooksRoleMakesTheSettingsThatTheLoginMayNot(t *testing.T) {
 		s.perTransaction(connString, 1, hookThatRuns("SET ROLE "+mighty, "SET log_min_duration_statement = 77777"))
 		assert.Equal(t, "77777ms", s.as("a").Text("SHOW log_min_duration_statement"))
 	})
-}
-
-func TestATransactionLeftOnAWrappedConnectionDoesNotReachTheNextLoan(t *testing.T) {
-	s := newSite(t, 1)
-	p := dialertest.Open(t, s.as("a").Details, 1, wrappingDialer{dialerFor(t, s.pg.ConnString(), postgres.WithTransactionScope(s.callScope))})
-	conn, err := p.Acquire(context.WithValue(t.Context(), userKey{}, "ann"), p.Auth, p.Database)
-	require.NoError(t, err)
-	must(t, conn, "BEGIN")
-	require.NoError(t, conn.Close())
-	assert.Equal(t, "a", p.Text("SELECT concat(owner, current_setting('app.user', true)) FROM t"))
 }
 
 func TestANewSessionTrustsNoOlderDescription(t *testing.T) {

@@ -78,7 +78,7 @@ func (r *rows) finish() error {
 	if err := l.noteError(r.ctx, r.Rows.Err()); err != nil || !r.endsLoan {
 		return err
 	}
-	return l.checkNoTxOpen()
+	return l.session.CheckNothingLeft(r.ctx)
 }
 
 func (r *rows) keepFields() {

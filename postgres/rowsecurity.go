@@ -10,8 +10,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
-	"github.com/connectionpool/connectionpool/internal/pgsession"
+	"github.com/connectionpool/connectionpool/internal/backend"
+	"github.com/connectionpool/connectionpool/internal/inside"
+	"github.com/connectionpool/connectionpool/postgres/internal/pgsession"
 )
 
 // WithAllRows is [connectionpool.ConnectionPool.WithDB] with row_security off: a statement sees every row of a table
@@ -26,13 +27,13 @@ func WithAllRows(ctx context.Context, p *connectionpool.ConnectionPool, auth con
 	case fn == nil:
 		return errNilFunc
 	}
-	return p.WithDB(lend.WithUse(ctx, lend.AllRows), auth, db, func(db *sql.DB) error {
+	return inside.Of(p).Bridge().WithDB(ctx, connectionpool.Details{Auth: auth, Database: db}, backend.AllRows, func(db *sql.DB) error {
 		var setting string
 		if err := db.QueryRowContext(ctx, "SHOW row_security").Scan(&setting); err != nil {
 			return err
 		}
 		if setting != "off" {
-			return errors.New("postgres: row_security is not off: a hook or the scope has turned it on, or the dialer is not this package's")
+			return errors.New("postgres: row_security is not off: a hook or the scope has turned it on, or the connection is not this package's, or is wrapped other than by connectionpool.WrapDriver")
 		}
 		return fn(db)
 	})

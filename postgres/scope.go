@@ -8,8 +8,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
-	"github.com/connectionpool/connectionpool/internal/pgsession"
+	"github.com/connectionpool/connectionpool/internal/backend"
+	"github.com/connectionpool/connectionpool/postgres/internal/pgsession"
 )
 
 // A Scope is a tenant's part of a database: its schemas, its role, or the
@@ -72,37 +72,30 @@ func WithTransactionScope(scope func(ctx context.Context, d connectionpool.Detai
 	return func(d *Dialer) { d.transactionScope = scope }
 }
 
-// Sharing reports which tenants share sessions under [WithScope].
-//
-// Deprecated: a pool learns that by itself, from a Dialer or a type that embeds one.
-func (d *Dialer) Sharing() lend.Sharing[connectionpool.Details] {
-	if d.scope == nil {
-		return nil
-	}
-	return func(details connectionpool.Details) (connectionpool.Details, bool, error) {
-		s := d.scope(details)
-		return connectionpool.Details{Auth: details.Auth, Database: s.Database}, s.Database != "", s.check()
-	}
-}
-
-// locate asks the user's function where a call runs. The answer goes with the call,
-// so that a dial or a switch for it never gets a different one.
-func (d *Dialer) locate(ctx context.Context, details connectionpool.Details, migration bool) (lend.Placement, lend.CallScope, error) {
+// Locate asks the user's function where a call runs.
+func (d server) Locate(ctx context.Context, details connectionpool.Details, purpose backend.Purpose) (backend.Location, backend.Scope, error) {
 	var s Scope
-	if d.scope != nil {
+	switch {
+	case d.scope != nil:
 		s = d.scope(details)
-	} else {
+	case d.transactionScope != nil:
 		s = d.transactionScope(ctx, details)
+	default:
+		return backend.Location{}, nil, nil
 	}
 	if err := s.check(); err != nil {
-		return lend.Placement{}, nil, err
+		return backend.Location{}, nil, err
 	}
-	scope := pgsession.NewScope(s.Role, s.Schemas, s.Settings)
-	if d.scope != nil || migration {
-		isZero := s.Database == "" && s.Role == "" && len(s.Schemas)+len(s.Settings) == 0
-		return lend.Placement{SharedDatabase: s.Database, Scope: scope.Encode(), Migration: migration && !isZero}, nil, nil
+	at, scope := backend.Location{SharedDatabase: s.Database}, pgsession.NewScope(s.Role, s.Schemas, s.Settings)
+	switch isZero := s.Database == "" && s.Role == "" && len(s.Schemas)+len(s.Settings) == 0; {
+	case d.transactionScope != nil && !purpose.KeepsSession():
+		at.Scope, at.FreeSwitch = pgsession.PerCall, true
+		return at, scope, nil
+	case purpose.KeepsSession() && !isZero: // its session is dialed with the scope as its default
+		at.Purpose = purpose
 	}
-	return lend.Placement{SharedDatabase: s.Database, Scope: pgsession.PerCall, FreeSwitch: true}, scope, nil
+	at.Scope = scope.Encode()
+	return at, nil, nil
 }
 
 func (s Scope) check() error {

@@ -3,7 +3,6 @@ package postgres_test
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"strings"
@@ -311,13 +310,10 @@ func TestTenantsOfBothKindsInOnePool(t *testing.T) {
 	}
 }
 
-func TestDialAloneIsInScope(t *testing.T) {
+func TestASandboxIsInScope(t *testing.T) {
 	s := newSite(t, 1)
-	dialer := dialerFor(t, s.pg.ConnString(), postgres.WithScope(s.scope))
-	wrapper := cp.DialerFunc(func(ctx context.Context, d cp.Details) (driver.Conn, error) { return dialer.Dial(ctx, d) })
-	for _, pool := range []*cp.ConnectionPool{dialertest.Open(t, cp.Details{}, 1, wrapper).ConnectionPool, pooltest.Sandbox(t, dialer)} {
-		for _, name := range []string{"a", "b", "a"} {
-			assert.Equal(t, name, dialertest.Wrap(t, pool, s.as(name).Details).Text(whose))
-		}
+	pool := pooltest.Sandbox(t, dialerFor(t, s.pg.ConnString(), postgres.WithScope(s.scope)))
+	for _, name := range []string{"a", "b", "a"} {
+		assert.Equal(t, name, dialertest.Wrap(t, pool, s.as(name).Details).Text(whose))
 	}
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/connectionpool/connectionpool/internal/pgsession"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/postgres/internal/pgsession"
 )
 
 // A tx wraps one of pgx's transactions, or a savepoint in one.

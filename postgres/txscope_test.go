@@ -3,7 +3,6 @@ package postgres_test
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"fmt"
 	"net"
 	"sync"
@@ -219,31 +218,6 @@ func TestMigrationUnderTransactionScope(t *testing.T) {
 		require.NoError(t, err)
 		assert.Equal(t, "3", a.Text("SELECT count(*) FROM t"))
 	})
-}
-
-// hidden is a connection as a tracing library wraps it, with only package driver's methods.
-type hidden struct {
-	driver.Conn
-	driver.QueryerContext
-	driver.Validator
-	driver.SessionResetter
-}
-
-func TestWrappedDialerKeepsEachCallsScope(t *testing.T) {
-	s := newSite(t, 1)
-	dialer := dialerFor(t, s.pg.ConnString(), postgres.WithTransactionScope(s.callScope))
-	p := dialertest.Open(t, s.as("a").Details, 1, cp.DialerFunc(func(ctx context.Context, d cp.Details) (driver.Conn, error) {
-		c, err := dialer.Dial(ctx, d)
-		if err != nil {
-			return nil, err
-		}
-		return hidden{c, c.(driver.QueryerContext), c.(driver.Validator), c.(driver.SessionResetter)}, nil
-	}))
-	for _, user := range []string{"ann", "bob"} {
-		var got string
-		require.NoError(t, p.QueryRow(context.WithValue(t.Context(), userKey{}, user), p.Auth, "a", "SELECT owner || current_setting('app.user') FROM t").Scan(&got))
-		assert.Equal(t, "a"+user, got)
-	}
 }
 
 func TestStormOfTimeoutsUnderTransactionScope(t *testing.T) {

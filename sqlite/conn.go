@@ -12,8 +12,8 @@ import (
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
 type conn struct {
@@ -32,8 +32,8 @@ func handleOf(raw driver.Conn) uintptr {
 	return 0
 }
 
-// interrupt is safe until the connection is closed, which the pool does after it.
-func (c *conn) interrupt() {
+// Interrupt is safe until the connection is closed, which the pool does after it.
+func (c *conn) Interrupt() {
 	if c.handle != 0 {
 		tls := libc.NewTLS()
 		defer tls.Close()
@@ -64,15 +64,19 @@ func (c *conn) onlyReads() bool {
 	return sqlite3.Xsqlite3_txn_state(tls, c.handle, everySchema) != sqlite3.SQLITE_TXN_WRITE
 }
 
-func (c *conn) Traits() sqlbridge.Traits {
-	return sqlbridge.Traits{Keeper: c, Interrupt: c.interrupt, OnlyReads: c.onlyReads}
+func (c *conn) Info() backend.Info                                   { return backend.Info{OnlyReads: c.onlyReads} }
+func (c *conn) SQL() driver.Conn                                     { return c }
+func (*conn) Switch(context.Context, string, backend.Location) error { return errors.ErrUnsupported }
+
+func (c *conn) CheckNothingLeft(context.Context) error {
+	if c.inTx() {
+		return backend.ErrLeavesTxOpen
+	}
+	return nil
 }
 
-func (c *conn) IsValid() bool                          { return dialkit.IsValid(c) }
-func (c *conn) ResetSession(ctx context.Context) error { return dialkit.ResetSession(ctx, c) }
-
-// CheckTx tries BEGIN, which fails inside a transaction and waits for no lock.
-func (c *conn) CheckTx(context.Context) bool {
+// inTx tries BEGIN, which fails inside a transaction and waits for no lock.
+func (c *conn) inTx() bool {
 	c.MayHaveChanged = c.MayHaveChanged && c.Run(context.Background(), "BEGIN; ROLLBACK") != nil
 	return c.MayHaveChanged
 }
@@ -101,7 +105,7 @@ func (t tx) ended(err error) error {
 }
 
 func (c *conn) Clean(ctx context.Context) error {
-	if c.CheckTx(ctx) {
+	if c.inTx() {
 		return errors.New("a transaction was left open")
 	}
 	return c.Clear(ctx)

@@ -20,11 +20,13 @@ import (
 	"modernc.org/sqlite"
 
 	"github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
 )
 
 // A Dialer is a [connectionpool.Dialer] for a folder of SQLite files.
 type Dialer struct {
+	link
 	dir                 string
 	params              string
 	autoVacuum          string // the number of the mode that params asked for, or ""
@@ -77,6 +79,7 @@ func NewDialer(dir string, opts ...Option) (*Dialer, error) {
 		return nil, fmt.Errorf("sqlite: %w", err)
 	}
 	d := &Dialer{dir: dir}
+	d.link = backend.NewLink(d, files{d})
 	for _, opt := range opts {
 		opt(d)
 	}
@@ -88,6 +91,20 @@ func NewDialer(dir string, opts ...Option) (*Dialer, error) {
 
 // Dial opens the file of details.Database.
 func (d *Dialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
+	return backend.Dial(ctx, files{d}, details)
+}
+
+// link is how a pool finds the dialer's backend.
+type link = backend.Link[connectionpool.Details]
+
+// files is that backend. It is a type of its own so that its methods stay out of the dialer's API.
+type files struct{ *Dialer }
+
+func (files) Locate(context.Context, connectionpool.Details, backend.Purpose) (backend.Location, backend.Scope, error) {
+	return backend.Location{}, nil, nil
+}
+
+func (d files) Open(ctx context.Context, details connectionpool.Details, _ backend.Location) (backend.Session, error) {
 	c, err := d.open(ctx, details.Database, !d.mustExist)
 	if err != nil {
 		return nil, fmt.Errorf("sqlite: %w", err)

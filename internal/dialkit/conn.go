@@ -7,7 +7,7 @@ import (
 	"fmt"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
@@ -28,7 +28,7 @@ type Hook func(ctx context.Context, d connectionpool.Details, exec func(query st
 
 // A Conn wraps the connection of a driver that hides whether a transaction is open. It notes the
 // statements that may have changed the session, so that the server is asked only after those.
-// A dialer adds CheckTx and Clean to make it a [sqlbridge.Keeper]. One goroutine uses it at a time.
+// A dialer embeds it, and adds the rest of [backend.Session]. One goroutine uses it at a time.
 type Conn struct {
 	DriverConn
 	Details             connectionpool.Details
@@ -120,29 +120,31 @@ func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driv
 	return rows, err
 }
 
-// Resume is the driver's own check.
+//revive:disable:exported // backend.Session describes these.
+
 func (c *Conn) Resume(ctx context.Context) error { return c.ResetSession(ctx) }
+func (c *Conn) Check(ctx context.Context) error  { return c.Ping(ctx) }
+func (c *Conn) BeginLoan(backend.Scope) (needsSetUp bool) {
+	return c.Reset != nil && c.AfterConnect != nil
+}
+func (*Conn) Explain(err error) error { return err }
 
-// MaybeInTx implements [sqlbridge.Keeper].
-func (c *Conn) MaybeInTx() bool { return c.MayHaveChanged }
+// ForgetStatements has nothing to do, since only the pool keeps statements, and not the driver.
+func (*Conn) ForgetStatements() {}
 
-// EndLoan implements [sqlbridge.Keeper].
-func (c *Conn) EndLoan() (lend.Verdict, error) {
+func (c *Conn) EndLoan(bool) (backend.Verdict, error) {
 	switch {
 	case !c.IsValid():
-		return lend.Dead, nil
+		return backend.Dead, nil
 	case c.MayHaveChanged || c.Reset != nil:
-		return lend.NeedsCleaning, nil
+		return backend.NeedsCleaning, nil
 	}
-	return lend.Sound, nil
+	return backend.Sound, nil
 }
 
-// NeedsPreparing implements [sqlbridge.Keeper].
-func (c *Conn) NeedsPreparing() bool { return c.Reset != nil && c.AfterConnect != nil }
-
-// PrepareSession runs AfterConnect with the borrower's context. If that has run already for the
+// SetUp runs AfterConnect with the borrower's context. If that has run already for the
 // dial, its work is reset first, since the dial may have been for another caller.
-func (c *Conn) PrepareSession(ctx context.Context) (reinterpreted bool, err error) {
+func (c *Conn) SetUp(ctx context.Context) (reinterpreted bool, err error) {
 	if c.preparedFor != nil {
 		err = c.Clear(ctx)
 	}

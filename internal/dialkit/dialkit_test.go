@@ -10,8 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 func TestUnquote(t *testing.T) {
@@ -63,13 +63,13 @@ func (r *recorder) ExecContext(_ context.Context, query string, _ []driver.Named
 }
 
 func TestOnlyAStatementThatMayChangeTheSessionCostsACleaning(t *testing.T) {
-	for query, want := range map[string]lend.Verdict{
-		"select 1;": lend.Sound, "SELECT 1; BEGIN": lend.NeedsCleaning, "CALL p()": lend.NeedsCleaning, "/*! BEGIN */": lend.NeedsCleaning,
+	for query, want := range map[string]backend.Verdict{
+		"select 1;": backend.Sound, "SELECT 1; BEGIN": backend.NeedsCleaning, "CALL p()": backend.NeedsCleaning, "/*! BEGIN */": backend.NeedsCleaning,
 	} {
 		c := &dialkit.Conn{DriverConn: new(recorder), MultiStatements: true}
 		_, err := c.ExecContext(t.Context(), query, nil)
 		require.NoError(t, err)
-		verdict, _ := c.EndLoan()
+		verdict, _ := c.EndLoan(false)
 		assert.Equal(t, want, verdict, query)
 	}
 }
@@ -84,7 +84,7 @@ func TestTheDialsHookIsResetBeforeItRunsForABorrower(t *testing.T) {
 	raw := new(recorder)
 	c := &dialkit.Conn{DriverConn: raw, AfterConnect: hook("USE "), Reset: hook("undo ")}
 	require.NoError(t, c.RunAfterConnect(context.WithValue(t.Context(), who{}, "dialer")))
-	reinterpreted, err := c.PrepareSession(context.WithValue(t.Context(), who{}, "borrower"))
+	reinterpreted, err := c.SetUp(context.WithValue(t.Context(), who{}, "borrower"))
 	require.NoError(t, err)
 	require.NoError(t, c.Clear(t.Context()))
 	assert.True(t, reinterpreted)

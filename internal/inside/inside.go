@@ -7,18 +7,24 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/connectionpool/connectionpool/internal/frames"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 )
 
-// Of is set by the root package. It takes a *connectionpool.ConnectionPool, which
-// cannot be named here.
-var Of func(pool any) Pool
+// A Door is embedded in a ConnectionPool. D is connectionpool.Details, which this package cannot import.
+type Door[D comparable] struct{ pool Pool[D] }
+
+// NewDoor returns the door to pool.
+func NewDoor[D comparable](pool Pool[D]) Door[D] { return Door[D]{pool} }
+
+func (d *Door[D]) open() Pool[D] { return d.pool }
+
+// Of returns the inside of a *connectionpool.ConnectionPool.
+func Of[D comparable](pool interface{ open() Pool[D] }) Pool[D] { return pool.open() }
 
 // Pool is the inside of one pool.
-type Pool interface {
-	// Start borrows a connection for d.
-	Start(ctx context.Context, r Request, d *sqlbridge.DirectLoan) error
+type Pool[D comparable] interface {
+	// Bridge returns what runs the pool's calls, for those of package postgres.
+	Bridge() *sqlbridge.Bridge[D]
 	// CapFor returns the lowest cap under which the default of MaxPerDetails lets one tenant use so many connections.
 	CapFor(busy int) int
 	// Tenants returns a copy of every tenant's record, in no order.
@@ -54,14 +60,6 @@ type Fleet struct {
 	Demand     int   // connections that it could use
 	Members    int   // 0 while it has no control session
 	Trouble    error // why it has none
-}
-
-// A Request asks for a connection.
-type Request struct {
-	User, Password, Database string
-	Stack                    *frames.Stack
-	WaitOnly                 bool // its context bounds the wait, but not the loan
-	Listens                  bool
 }
 
 // A Tenant is how one tenant stands.

@@ -8,12 +8,12 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // Classify gives the error of a dial to place the meaning that callers can match.
-func Classify(err error, place lend.Place) error {
+func Classify(err error, place backend.ServerLimit) error {
 	const noSuchDatabase, noPrivilege, protocolViolation = "3D000", "42501", "08P01"
 	if connectErr, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		connectErr.Config.Password = "" // it is this dial's copy
@@ -24,17 +24,17 @@ func Classify(err error, place lend.Place) error {
 	pgErr, ok := errors.AsType[*pgconn.PgError](err)
 	switch {
 	case !ok && dialkit.IsUnreachable(err), ok && isUnavailable(pgErr):
-		return lend.Mark(err, lend.ErrUnavailable)
+		return backend.Mark(err, backend.ErrUnavailable)
 	case !ok:
 	// PgBouncer has one code for all of its errors.
 	case pgErr.Code == noSuchDatabase, pgErr.Code == protocolViolation && missingDatabase.MatchString(pgErr.Message):
 		return dialkit.UnknownTenant(err)
 	case pgErr.Code == protocolViolation && refusedLogin.MatchString(pgErr.Message), pgErr.Code == noPrivilege, strings.HasPrefix(pgErr.Code, "28"):
-		return lend.Mark(err, lend.ErrLoginRefused)
+		return backend.Mark(err, backend.ErrLoginRefused)
 	case pgErr.Code == protocolViolation && serverIsDown.MatchString(pgErr.Message):
-		return lend.Mark(err, lend.ErrUnavailable)
+		return backend.Mark(err, backend.ErrUnavailable)
 	case pgErr.Code == protocolViolation && strings.HasPrefix(pgErr.Message, "unsupported startup parameter"):
-		return lend.Mark(err, ErrPooler)
+		return backend.Mark(err, ErrPooler)
 	}
 	return err
 }
@@ -51,7 +51,7 @@ var (
 )
 
 // limitMet returns the limit that a dial to place has met, if err reports one.
-func limitMet(err error, place lend.Place) (limit lend.Place, met bool) {
+func limitMet(err error, place backend.ServerLimit) (limit backend.ServerLimit, met bool) {
 	const tooManyConnections, protocolViolation = "53300", "08P01"
 	pgErr, ok := errors.AsType[*pgconn.PgError](err)
 	// PgBouncer has one code for all of its errors.

@@ -48,7 +48,7 @@ type cursor struct {
 	// These are set once all has been read ahead.
 	failure, closeErr error
 
-	onlyReads atomic.Bool // see Traits.OnlyReads
+	onlyReads atomic.Bool // see backend.Info.OnlyReads
 }
 
 // Present implements [readahead.Source].
@@ -58,7 +58,7 @@ func (r *rows) Present() (s step, outcome readahead.Outcome) {
 	}
 	outcome = readahead.Never
 	_ = r.call(func() error { // the reader will get the same error
-		if onlyReads := r.loan.Conn.traits.OnlyReads; onlyReads != nil {
+		if onlyReads := r.loan.Conn.info.OnlyReads; onlyReads != nil {
 			r.onlyReads.Store(onlyReads())
 		}
 		s.columns = r.describe()

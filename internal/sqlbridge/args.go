@@ -8,6 +8,8 @@ import (
 	"slices"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/connectionpool/connectionpool/internal/drivercall"
 )
 
 // arguments are a caller's values, not yet converted, in one of the two shapes
@@ -43,7 +45,7 @@ func (a arguments) convert(conn driver.Conn, stmt driver.Stmt) ([]driver.NamedVa
 		arg.Ordinal = len(values) + 1
 		values = append(values, arg)
 
-		switch err := convertValue(conn, stmt, &values[len(values)-1]); {
+		switch err := drivercall.ConvertValue(conn, stmt, &values[len(values)-1]); {
 		case err == nil:
 		case errors.Is(err, driver.ErrRemoveArgument):
 			values = values[:len(values)-1]
@@ -70,45 +72,4 @@ func (a arguments) haveOutputs(converted []driver.NamedValue) bool {
 		_, isOut := arg.Value.(sql.Out)
 		return isOut
 	})
-}
-
-// convertValue asks each converter in the order that package driver documents,
-// until one does not skip.
-func convertValue(conn driver.Conn, stmt driver.Stmt, arg *driver.NamedValue) error {
-	checker, ok := stmt.(driver.NamedValueChecker)
-	if !ok {
-		checker, ok = conn.(driver.NamedValueChecker)
-	}
-	err := driver.ErrSkip
-	if ok {
-		err = checker.CheckNamedValue(arg)
-	}
-	if columns, ok := stmt.(driver.ColumnConverter); ok && errors.Is(err, driver.ErrSkip) {
-		err = convertForColumn(columns, stmt.NumInput(), arg)
-	}
-	if errors.Is(err, driver.ErrSkip) {
-		arg.Value, err = driver.DefaultParameterConverter.ConvertValue(arg.Value)
-	}
-	return err
-}
-
-func convertForColumn(columns driver.ColumnConverter, count int, arg *driver.NamedValue) (err error) {
-	if count >= 0 && arg.Ordinal > count {
-		return nil // there is no such column, which convert reports
-	}
-	value := arg.Value
-	if _, ok := value.(driver.Valuer); ok {
-		if value, err = driver.DefaultParameterConverter.ConvertValue(value); err != nil {
-			return err
-		}
-	}
-	converted, err := columns.ColumnConverter(arg.Ordinal - 1).ConvertValue(value)
-	if err != nil {
-		return err
-	}
-	if !driver.IsValue(converted) {
-		return fmt.Errorf("the driver converted %T to %T, which is not a driver.Value", value, converted)
-	}
-	arg.Value = converted
-	return nil
 }

@@ -17,8 +17,8 @@ import (
 	"errors"
 	"sync/atomic"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/frames"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
@@ -37,10 +37,10 @@ type Bridge[K comparable] struct {
 
 // A Request asks for a connection.
 type Request[K comparable] struct {
-	Key       K
-	Stack     *frames.Stack
-	Migration bool // it is for WithDB
-	WaitOnly  bool // its context bounds the wait, but not the loan
+	Key      K
+	Stack    *frames.Stack
+	Purpose  backend.Purpose
+	WaitOnly bool // its context bounds the wait, but not the loan
 }
 
 // Borrow gets a connection.
@@ -62,15 +62,16 @@ func (b *Bridge[K]) Close() {
 
 // DB returns a front of its own for key.
 func (b *Bridge[K]) DB(key K) *sql.DB {
-	return b.openView(connector[K]{bridge: b, key: &key, settings: new(viewSettings[K])})
+	return b.openView(connector[K]{bridge: b, key: &key})
 }
 
 // DBFunc returns a front of its own, whose calls find their key in their context.
 func (b *Bridge[K]) DBFunc(keyOf func(context.Context) (K, error)) *sql.DB {
-	return b.openView(connector[K]{bridge: b, keyOf: keyOf, settings: new(viewSettings[K])})
+	return b.openView(connector[K]{bridge: b, keyOf: keyOf})
 }
 
 func (*Bridge[K]) openView(c connector[K]) *sql.DB {
+	c.settings, c.statements = new(viewSettings[K]), new(viewStatements)
 	front := sql.OpenDB(c)
 	c.settings.front = front
 	front.SetMaxIdleConns(idleHandles) // a new handle prepares its statements anew
@@ -83,19 +84,19 @@ func (b *Bridge[K]) start(ctx context.Context, r Request[K], l *loan) error {
 	for failures := 0; ; {
 		lease, err := b.borrow(ctx, r)
 		if err != nil {
-			return lend.NotSent(err)
+			return NotSent(err)
 		}
 		*l = loan{Lease: lease, stack: r.Stack, budget: b.budget}
 		reused := lease.Conn.used
 		if err = l.makeReady(ctx); !errors.Is(err, driver.ErrBadConn) {
-			return lend.NotSent(err)
+			return NotSent(err)
 		}
 		// A dead idle connection does not count as an attempt, since nothing was sent. A new
 		// one that fails does count, or a server that hangs up at once would be dialed for ever.
-		if !reused || errors.Is(err, lend.ErrHook) {
+		if !reused || errors.Is(err, backend.ErrHook) {
 			failures++
 			if failures == attempts {
-				return lend.NotSent(err)
+				return NotSent(err)
 			}
 		}
 	}
@@ -119,7 +120,7 @@ func (b *Bridge[K]) run(ctx context.Context, r Request[K], f func(*loan) error) 
 		}
 	}
 	if hadConnection {
-		return lend.MaybeSent(err)
+		return MaybeSent(err)
 	}
 	return err
 }

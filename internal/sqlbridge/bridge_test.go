@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/readahead"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
 )
@@ -23,15 +23,16 @@ type lender struct {
 	fake.Server
 	*Bridge[string]
 	wrap     func(*fake.Conn) driver.Conn
+	session  func(*backend.Plain) backend.Session
 	conn     *Conn
-	verdicts []lend.Verdict
+	verdicts []backend.Verdict
 }
 
 func full(c *fake.Conn) driver.Conn    { return fake.Full{Minimal: fake.NewMinimal(c)} }
 func minimal(c *fake.Conn) driver.Conn { return fake.NewMinimal(c) }
 
 func newLender(t *testing.T, wrap func(*fake.Conn) driver.Conn) *lender {
-	l := &lender{wrap: wrap}
+	l := &lender{wrap: wrap, session: func(p *backend.Plain) backend.Session { return p }}
 	l.Bridge = New(l.borrow, readahead.NewBudget(0, nil))
 	t.Cleanup(func() {
 		l.Close()
@@ -46,14 +47,14 @@ func (l *lender) borrow(ctx context.Context, r Request[string]) (Lease, error) {
 		if err != nil {
 			return Lease{}, err
 		}
-		l.conn = NewConn(l.wrap(raw), Options{StatementCacheSize: 2, ResetTimeout: time.Minute})
+		l.conn = NewConn(l.session(backend.NewPlain(l.wrap(raw))), Options{StatementCacheSize: 2, ResetTimeout: time.Minute})
 	}
 	return Lease{Conn: l.conn, Taken: context.Background(), Lender: l}, nil
 }
 
-func (l *lender) Return(_ uint64, v lend.Verdict, _ error) {
+func (l *lender) Return(_ uint64, v backend.Verdict, _ error) {
 	l.verdicts = append(l.verdicts, v)
-	if v != lend.Sound {
+	if v != backend.Sound {
 		l.conn = nil
 	}
 }
@@ -72,13 +73,13 @@ func TestVerdicts(t *testing.T) {
 	for name, c := range map[string]struct {
 		wrap func(*fake.Conn) driver.Conn
 		end  func(context.Context) error
-		want []lend.Verdict
+		want []backend.Verdict
 	}{
-		"success":                     {full, fake.Fail(nil), []lend.Verdict{lend.Sound}},
-		"an error":                    {full, fake.Fail(errBoom), []lend.Verdict{lend.Doubtful}},
-		"an error, and no way to ask": {minimal, fake.Fail(errBoom), []lend.Verdict{lend.Unfit}},
-		"a panic":                     {full, func(context.Context) error { panic("boom") }, []lend.Verdict{lend.Unfit}},
-		"a dead connection":           {full, fake.Fail(driver.ErrBadConn), []lend.Verdict{lend.Dead, lend.Dead, lend.Dead}},
+		"success":                     {full, fake.Fail(nil), []backend.Verdict{backend.Sound}},
+		"an error":                    {full, fake.Fail(errBoom), []backend.Verdict{backend.Doubtful}},
+		"an error, and no way to ask": {minimal, fake.Fail(errBoom), []backend.Verdict{backend.Unfit}},
+		"a panic":                     {full, func(context.Context) error { panic("boom") }, []backend.Verdict{backend.Unfit}},
+		"a dead connection":           {full, fake.Fail(driver.ErrBadConn), []backend.Verdict{backend.Dead, backend.Dead, backend.Dead}},
 	} {
 		l := newLender(t, c.wrap)
 		l.On(fake.Op{Name: "exec"}, c.end)
@@ -96,7 +97,7 @@ func TestAConnectionLostToItsOwnCancelCastsNoDoubtOnOthers(t *testing.T) {
 	})
 	_, err := l.Exec(ctx, request, "q", nil)
 	require.ErrorIs(t, err, context.Canceled)
-	assert.Equal(t, lend.Unfit, l.verdicts[0])
+	assert.Equal(t, backend.Unfit, l.verdicts[0])
 }
 
 func TestRowsThatAreLeftOpenCostTheConnection(t *testing.T) {
@@ -105,22 +106,18 @@ func TestRowsThatAreLeftOpenCostTheConnection(t *testing.T) {
 		_, err := conn.QueryContext(t.Context(), "q")
 		return err
 	}))
-	assert.Equal(t, []lend.Verdict{lend.Unfit}, l.verdicts)
+	assert.Equal(t, []backend.Verdict{backend.Unfit}, l.verdicts)
 }
 
-// A faulty is a bundled dialer's connection whose sessions can never be prepared.
-type faulty struct {
-	driver.Conn
-	Keeper
-}
+// A faulty is a session that can never be set up.
+type faulty struct{ *backend.Plain }
 
-func (f faulty) Traits() Traits                             { return Traits{Keeper: f} }
-func (faulty) Resume(context.Context) error                 { return nil }
-func (faulty) NeedsPreparing() bool                         { return true }
-func (faulty) PrepareSession(context.Context) (bool, error) { return false, lend.ErrHook }
+func (faulty) BeginLoan(backend.Scope) bool        { return true }
+func (faulty) SetUp(context.Context) (bool, error) { return false, backend.ErrHook }
 
 func TestAHookThatAlwaysFailsIsNotTriedForEver(t *testing.T) {
-	l := newLender(t, func(c *fake.Conn) driver.Conn { return faulty{Conn: full(c)} })
+	l := newLender(t, full)
+	l.session = func(p *backend.Plain) backend.Session { return faulty{p} }
 	bridge := New(func(ctx context.Context, r Request[string]) (Lease, error) {
 		lease, err := l.borrow(ctx, r)
 		lease.Conn.used = true // as after a switch
@@ -130,7 +127,7 @@ func TestAHookThatAlwaysFailsIsNotTriedForEver(t *testing.T) {
 		return lease, err
 	}, readahead.NewBudget(0, nil))
 	defer bridge.Close()
-	require.ErrorIs(t, bridge.Ping(t.Context(), request), lend.ErrHook)
+	require.ErrorIs(t, bridge.Ping(t.Context(), request), backend.ErrHook)
 }
 
 func TestTheCacheKeepsTheLatestStatementsWhileTheirMeaningStays(t *testing.T) {
@@ -148,8 +145,9 @@ func TestTheCacheKeepsTheLatestStatementsWhileTheirMeaningStays(t *testing.T) {
 	assert.Equal(t, 2, prepares("COPY t", "COPY t"))
 	assert.LessOrEqual(t, l.conn.raw.(*fake.Minimal).Statements(), 2)
 
-	l.conn.traits.Switch = func(context.Context, string) error { return nil }
-	require.NoError(t, l.conn.Switch(t.Context(), "other"))
+	require.ErrorIs(t, l.conn.Switch(t.Context(), "other", backend.Location{}), errors.ErrUnsupported)
+	assert.Equal(t, 1, prepares("a"))
+	l.conn.NoteMigration()
 	assert.Equal(t, 1, prepares("a"))
 }
 
@@ -158,7 +156,7 @@ func TestOnlyAConnMayBeginATransactionByText(t *testing.T) {
 	db := l.DB("db")
 	defer db.Close()
 	_, err := db.Exec("BEGIN")
-	require.ErrorIs(t, err, ErrLeavesTxOpen)
+	require.ErrorIs(t, err, backend.ErrLeavesTxOpen)
 	conn, err := db.Conn(t.Context())
 	require.NoError(t, err)
 	defer conn.Close()

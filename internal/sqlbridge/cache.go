@@ -6,7 +6,7 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/list"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
@@ -22,8 +22,9 @@ type prepared struct {
 	users      int  // pins, running calls and open rows
 	failed     bool // it has given an error, so a migration may have broken it
 	madeAt     uint64
-	generation uint64 // of its cache, when it was made
-	pin        *pin   // of the user's statement that last ran it, or nil
+	generation uint64    // of its cache, when it was made
+	user       *userStmt // that last ran it, or nil
+	binding    *binding  // of its Prepare, which a driver may use for as long as the statement is in use; or nil
 	link       list.Link[prepared]
 }
 
@@ -36,14 +37,42 @@ type cache struct {
 	busy       list.List[prepared]
 	idle       list.List[prepared] // least recently used first
 	dropped    list.List[prepared] // to be closed
+
+	// Under database/sql a statement stays prepared for exactly as long as its user keeps it open. That is how
+	// a plain driver is treated unless the user has asked for a cache. byUser is nil otherwise.
+	byUser  map[*userStmt]*prepared
+	open    list.List[prepared] // those of byUser that are not busy
+	sweptAt uint64              // closedUserStmts, when it last looked for closed ones
+}
+
+const defaultCacheSize = 64
+
+// newCache takes the size that the user has set.
+func newCache(size int, info backend.Info) cache {
+	switch {
+	case info.Plain && size <= 0:
+		return cache{byUser: make(map[*userStmt]*prepared)}
+	case size == 0:
+		size = defaultCacheSize
+	}
+	if info.StatementLimit > 0 {
+		size = min(size, info.StatementLimit-1)
+	}
+	return cache{size: max(size, 0)}
 }
 
 // take returns the cached statement for query, or nil if there is none that may be used. One may
 // not be used if it is busy, or if the session has changed since it was prepared. Nor may it
 // be older than the user's own statement p: under plain sql.DB, Prepare sees the present schema.
 func (c *cache) take(query string, p *pin) *prepared {
+	if p != nil && c.byUser[p.user] != nil {
+		st := c.byUser[p.user]
+		st.users++
+		c.busy.PushBack(&st.link)
+		return st
+	}
 	st := c.byQuery[query]
-	if st != nil && (st.generation != c.generation || p != nil && st.madeAt < p.madeAt) {
+	if st != nil && (st.generation != c.generation || p != nil && st.madeAt < p.user.madeAt) {
 		c.drop(st)
 		return nil
 	}
@@ -56,10 +85,13 @@ func (c *cache) take(query string, p *pin) *prepared {
 }
 
 // add takes in a new statement, as if from take.
-func (c *cache) add(query string, raw driver.Stmt) *prepared {
+func (c *cache) add(query string, raw driver.Stmt, p *pin) *prepared {
 	st := &prepared{Stmt: raw, query: query, users: 1, madeAt: statementClock.Add(1), generation: c.generation}
 	st.link.Item = st
 	c.busy.PushBack(&st.link)
+	if c.byUser != nil && p != nil && p.user.view != nil {
+		c.byUser[p.user] = st
+	}
 	// To lib/pq and go-mssqldb, preparing these starts a bulk load that runs once.
 	if c.size > 0 && c.byQuery[query] == nil && !sqltext.StartsWith(query, "COPY", "INSERTBULK") {
 		if c.byQuery == nil {
@@ -76,7 +108,14 @@ func (c *cache) put(st *prepared) {
 	if st.users > 0 {
 		return
 	}
+	st.binding.release()
+	st.binding = nil
+	if c.byUser[st.user] == st && !st.user.isClosed() {
+		c.open.PushBack(&st.link)
+		return
+	}
 	if c.byQuery[st.query] != st {
+		delete(c.byUser, st.user)
 		c.dropped.PushBack(&st.link)
 		return
 	}
@@ -112,8 +151,26 @@ func (c *cache) drop(st *prepared) {
 // dropIfClosed drops st, which may be nil, if its user has closed it. pgx would
 // otherwise run the same text through it, with the types that it had then.
 func (c *cache) dropIfClosed(st *prepared) {
-	if st != nil && st.pin != nil && st.pin.closed.Load() {
+	if st != nil && st.user != nil && st.user.isClosed() {
 		c.drop(st)
+	}
+}
+
+// dropClosedByUsers drops the open statements that their users have closed since the last loan.
+func (c *cache) dropClosedByUsers() {
+	if c.open.Len() == 0 {
+		return
+	}
+	closed := closedUserStmts.Load()
+	if closed == c.sweptAt {
+		return
+	}
+	c.sweptAt = closed
+	for st := range c.open.All {
+		if st.user.isClosed() {
+			delete(c.byUser, st.user)
+			c.dropped.PushBack(&st.link)
+		}
 	}
 }
 
@@ -133,20 +190,21 @@ func (c *cache) emptyIfServerFull(err error) bool {
 func closeStatements(statements *list.List[prepared]) (err error) {
 	for st := range statements.All {
 		st.link.Remove()
+		st.binding.release()
 		err = errors.Join(err, st.Close())
 	}
 	return err
 }
 
-// closeDropped closes the dropped statements, unless rows are open: most protocols cannot
-// carry anything else in the middle of a result.
+// closeDropped closes the dropped statements, unless rows are open: most protocols cannot carry anything else in
+// the middle of a result. With no cache, each is dropped just when database/sql would close it, so the driver decides.
 func (c *Conn) closeDropped() error {
-	if c.statements.dropped.Len() == 0 || c.rows.Len() > 0 {
+	if c.statements.dropped.Len() == 0 || c.rows.Len() > 0 && c.statements.byUser == nil {
 		return nil
 	}
 	err := closeStatements(&c.statements.dropped)
 	if err != nil {
-		c.worsenVerdict(lend.Doubtful)
+		c.worsenVerdict(backend.Doubtful)
 	}
 	return err
 }

@@ -5,7 +5,7 @@ import (
 	"context"
 	"database/sql"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // WithTx and WithConnection end the loan themselves, and only then tell
@@ -38,7 +38,7 @@ func (b *Bridge[K]) WithTx(ctx context.Context, r Request[K], opts *sql.TxOption
 	if err == nil && endErr != nil {
 		return cmp.Or(ctx.Err(), endErr)
 	}
-	return lend.MaybeSent(err)
+	return MaybeSent(err)
 }
 
 // WithConnection runs fn with a connection.
@@ -59,16 +59,16 @@ func (b *Bridge[K]) WithConnection(ctx context.Context, r Request[K], fn func(*s
 	err = fn(conn)
 	l.noteCallbackError(err)
 	l.end()
-	return lend.MaybeSent(err)
+	return MaybeSent(err)
 }
 
 // WithDB runs fn with a front that keeps its loans, as a plain sql.DB keeps
 // its connections. They are closed when fn returns, or ctx ends.
-func (b *Bridge[K]) WithDB(ctx context.Context, key K, fn func(*sql.DB) error) error {
+func (b *Bridge[K]) WithDB(ctx context.Context, key K, purpose backend.Purpose, fn func(*sql.DB) error) error {
 	if err := ctx.Err(); err != nil {
-		return lend.NotSent(err)
+		return NotSent(err)
 	}
-	m := &migration{ctx: ctx}
+	m := &migration{ctx: ctx, purpose: purpose}
 	front := sql.OpenDB(connector[K]{bridge: b, key: &key, migration: m})
 	defer context.AfterFunc(ctx, func() { m.abortAll(ctx.Err()) })()
 	defer func() {
@@ -83,7 +83,7 @@ func (b *Bridge[K]) WithDB(ctx context.Context, key K, fn func(*sql.DB) error) e
 	}()
 	err := fn(front)
 	if m.hasBorrowed() {
-		return lend.MaybeSent(err)
+		return MaybeSent(err)
 	}
 	return err
 }

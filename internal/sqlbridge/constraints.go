@@ -13,7 +13,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
@@ -126,7 +126,7 @@ func (v *viewSettings[K]) follow(ctx context.Context, l *loan, tenant viewTenant
 		if err != nil {
 			return err
 		}
-		if c.traits.ForgetsSettings {
+		if c.info.BehindPooler {
 			return fmt.Errorf("connectionpool: behind a pooler, %s would not last until the next call: "+
 				"set it inside a transaction, or use WithDB on the server itself", constraintSettings[which].name)
 		}
@@ -149,8 +149,8 @@ func (l *loan) restoreSettings() {
 	if followed == nil {
 		return
 	}
-	if c.rows.Len() > 0 || c.txs.Len() > 0 || c.cancelled || c.verdict == lend.Dead {
-		c.worsenVerdict(lend.Unfit)
+	if c.rows.Len() > 0 || c.txs.Len() > 0 || c.cancelled || c.verdict == backend.Dead {
+		c.worsenVerdict(backend.Unfit)
 		return
 	}
 	ctx, cancel := context.WithTimeout(c.life, restoreTimeout)
@@ -171,7 +171,7 @@ func (l *loan) restoreSettings() {
 			err = l.writeSetting(ctx, which, own)
 		}
 		if err != nil {
-			c.worsenVerdict(lend.Unfit)
+			c.worsenVerdict(backend.Unfit)
 			return
 		}
 	}
@@ -180,7 +180,7 @@ func (l *loan) restoreSettings() {
 func (l *loan) readSetting(ctx context.Context, which int) (string, error) {
 	setting := constraintSettings[which]
 	rows, st, err := forRows.run(ctx, l, statement{query: setting.read + setting.name}, arguments{})
-	defer l.Conn.finish(st, binding{})
+	defer l.Conn.finish(st, nil)
 	if err != nil {
 		return "", err
 	}
@@ -200,6 +200,6 @@ func (l *loan) readSetting(ctx context.Context, which int) (string, error) {
 func (l *loan) writeSetting(ctx context.Context, which int, value string) error {
 	setting := constraintSettings[which]
 	_, st, err := forResult.run(ctx, l, statement{query: setting.set + setting.name + " = " + value}, arguments{})
-	l.Conn.finish(st, binding{})
+	l.Conn.finish(st, nil)
 	return err
 }

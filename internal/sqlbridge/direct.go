@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
@@ -19,8 +20,13 @@ func (b *Bridge[K]) Start(ctx context.Context, r Request[K], d *DirectLoan) erro
 	return b.start(ctx, r, &d.loan)
 }
 
-// Keeper returns the keeper of the connection, which may be nil. It may be used only in a Call.
-func (d *DirectLoan) Keeper() Keeper { return d.loan.Conn.traits.Keeper }
+// Session returns the session for such calls, or nil if the dialer has none.
+func (d *DirectLoan) Session(ctx context.Context) (session backend.Session, err error) {
+	if direct := d.loan.Conn.info.Direct; direct != nil {
+		return direct(ctx)
+	}
+	return nil, nil
+}
 
 // Call runs f, which may use the connection, unless the loan has ended or the
 // connection was taken back. The error then says why.

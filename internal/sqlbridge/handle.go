@@ -8,7 +8,6 @@ import (
 	"strings"
 
 	"github.com/connectionpool/connectionpool/internal/frames"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // A call is a caller's context with its request added. That is how the request gets through
@@ -62,8 +61,9 @@ type connector[K comparable] struct {
 	key   *K
 	keyOf func(context.Context) (K, error)
 
-	settings  *viewSettings[K] // of a DB or a DBFunc; else nil
-	migration *migration       // of WithDB; else nil
+	settings   *viewSettings[K] // of a DB or a DBFunc; else nil
+	statements *viewStatements  // the same
+	migration  *migration       // of WithDB; else nil
 }
 
 func (c connector[K]) isView() bool { return c.settings != nil }
@@ -122,7 +122,7 @@ func (h *handle[K]) startLoan(ctx context.Context) (_ context.Context, err error
 	l := new(loan)
 	switch {
 	case h.migration != nil:
-		r := Request[K]{Key: *h.key, Stack: frames.Capture(framesOfSQL), Migration: true, WaitOnly: true}
+		r := Request[K]{Key: *h.key, Stack: frames.Capture(framesOfSQL), Purpose: h.migration.purpose, WaitOnly: true}
 		if err = h.bridge.start(h.migration.context(ctx), r, l); err == nil {
 			err = h.migration.adopt(l)
 		}
@@ -143,7 +143,7 @@ func (h *handle[K]) startForCall(c *call[K], l *loan) (context.Context, error) {
 	if err == nil {
 		c.loan = l
 	} else if c.loan != nil { // an earlier attempt has had a connection
-		err = lend.MaybeSent(err)
+		err = MaybeSent(err)
 	}
 	return c.Context, err
 }
@@ -259,16 +259,18 @@ func (h *handle[K]) Begin() (driver.Tx, error) {
 }
 
 func (h *handle[K]) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	st := &stmt[K]{handle: h, query: query, pin: pin{madeAt: statementClock.Add(1)}}
+	stack := frames.Capture(framesOfSQL)
+	st := &stmt[K]{handle: h, query: query, pin: pin{user: h.statements.open(query, stack)}}
 	if h.keyOf != nil && h.loan == nil {
-		h.spansStatements = h.spansStatements || isOnConn(frames.Capture(framesOfSQL))
+		h.spansStatements = h.spansStatements || isOnConn(stack)
 		return st, nil // which tenant it is for is known only when it runs
 	}
 	ctx, err := h.startLoan(ctx)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		err = h.loan.prepare(ctx, query, &st.pin)
 	}
-	if err := h.loan.prepare(ctx, query, &st.pin); err != nil {
+	if err != nil {
+		st.pin.user.close()
 		return nil, err
 	}
 	return st, nil

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/frames"
-	"github.com/connectionpool/connectionpool/internal/lend"
 	"github.com/connectionpool/connectionpool/internal/readahead"
 )
 
@@ -18,10 +18,17 @@ import (
 type Lease struct {
 	Conn   *Conn
 	Taken  context.Context // ends if the pool takes Conn back; its cause says why
-	Lender lend.Lender
+	Lender Lender
 	Ticket uint64
-	Scope  lend.CallScope // or nil
-	Epoch  uint64         // as in [lend.Loan]
+	Scope  backend.Scope // or nil
+}
+
+// A Lender takes a connection back. A ticket names one loan, so a second Return with the same
+// ticket does nothing. cause, which may be nil, says why the connection is unfit.
+type Lender interface {
+	Return(ticket uint64, v backend.Verdict, cause error)
+	// CountReadAhead precedes the Return of a loan whose rows have been read ahead.
+	CountReadAhead()
 }
 
 // cleaningWait is how long a borrower waits for its session to be cleaned, so that the locks that
@@ -67,7 +74,7 @@ func (l *loan) callLocked(f func() error) (err error) {
 	returned := false
 	defer func() {
 		if !returned {
-			c.worsenVerdict(lend.Unfit)
+			c.worsenVerdict(backend.Unfit)
 			err = PanicError(recover())
 		} else if err != nil && c.life.Err() != nil {
 			err = l.takenBackError()
@@ -118,13 +125,13 @@ func (l *loan) end() {
 // giveBackChecked works out the verdict and gives the connection back. If the borrower
 // should wait for a cleaning, it returns a channel that is closed after that.
 func (l *loan) giveBackChecked() (cleaned <-chan struct{}) {
-	verdict := lend.Unfit
+	verdict := backend.Unfit
 	var why error
 	defer func() { l.giveBack(verdict, why) }()
 	_ = l.callLocked(func() error {
 		c := l.Conn
 		if l.mustClose.Load() {
-			c.worsenVerdict(lend.Unfit)
+			c.worsenVerdict(backend.Unfit)
 		}
 		c.unwrapped = nil
 		c.exposed.Store(false)
@@ -139,7 +146,7 @@ func (l *loan) giveBackChecked() (cleaned <-chan struct{}) {
 // discard has the connection closed, without waiting for a call that is running.
 func (l *loan) discard() {
 	if !l.ended.Swap(true) {
-		l.giveBack(lend.Unfit, nil)
+		l.giveBack(backend.Unfit, nil)
 	}
 }
 
@@ -151,7 +158,7 @@ func (l *loan) abort(cause error) {
 	}
 }
 
-func (l *loan) giveBack(v lend.Verdict, cause error) {
+func (l *loan) giveBack(v backend.Verdict, cause error) {
 	if unwrapped := l.unwrapped.Load(); unwrapped != nil {
 		close(*unwrapped)
 	}
@@ -208,13 +215,10 @@ func (l *loan) expose() driver.Conn {
 		c.exposed.Store(true)
 	}
 	c.statements.generation++
-	if c.traits.Keeper != nil {
+	if !c.info.Plain {
 		c.dropClosedStatements()
 	}
-	if wrapper, ok := c.raw.(interface{ Unwrap() driver.Conn }); ok {
-		return wrapper.Unwrap()
-	}
-	return c.raw
+	return c.session.Unwrap()
 }
 
 // dropClosedStatements closes the cached statements that their users have closed. It precedes

@@ -5,13 +5,14 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // A migration is one call of WithDB. Its handles keep their loans, and it ends them all.
 // Any goroutine may use it.
 type migration struct {
-	ctx context.Context
+	ctx     context.Context
+	purpose backend.Purpose
 
 	mu    sync.Mutex
 	loans []*loan
@@ -21,9 +22,9 @@ type migration struct {
 // context adds the values of WithDB's context to ctx, since tools often pass none.
 func (m *migration) context(ctx context.Context) context.Context {
 	if ctx.Done() == nil {
-		return lend.WithValuesOf(m.ctx, ctx)
+		return WithValuesOf(m.ctx, ctx)
 	}
-	return lend.WithValuesOf(ctx, m.ctx)
+	return WithValuesOf(ctx, m.ctx)
 }
 
 // adopt makes l one of those that abortAll ends.

@@ -7,85 +7,78 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // makeReady prepares the connection for this borrower. If that fails it ends the loan, and an
 // error that matches driver.ErrBadConn means that another connection may do.
 func (l *loan) makeReady(ctx context.Context) (err error) {
 	c := l.Conn
-	needsPreparing := false
+	var needsSetUp, mayHang bool
 	err = l.call(func() error {
-		c.opts.Loans.Begin(l.Scope, l.Epoch)
-		if c.traits.Keeper == nil {
+		needsSetUp = c.session.BeginLoan(l.Scope)
+		c.statements.dropClosedByUsers()
+		mayHang = c.used && c.info.SlowResume || c.statements.dropped.Len() > 0
+		if mayHang {
 			return nil
 		}
-		needsPreparing = c.traits.Keeper.NeedsPreparing()
 		return l.resumeLocked(ctx)
 	})
-	if _, resets := c.raw.(driver.SessionResetter); err == nil && resets && c.used && c.traits.Keeper == nil {
+	if err == nil && mayHang {
 		err = l.callInBackground(ctx, l.resumeLocked)
-	} else if err == nil && needsPreparing {
-		err = l.callInBackground(ctx, l.prepareSession)
+	}
+	if err == nil && needsSetUp {
+		err = l.callInBackground(ctx, l.setUp)
 	}
 
-	if errors.Is(err, lend.ErrHook) && !l.ended.Swap(true) {
-		l.giveBack(lend.Unfit, err)
+	if errors.Is(err, backend.ErrHook) && !l.ended.Swap(true) {
+		l.giveBack(backend.Unfit, err)
 	} else if err != nil {
 		l.end()
 	}
 	return err
 }
 
-// resume does what plain sql.DB does before it reuses a connection.
+// resume does what plain sql.DB does before it reuses a connection. It is for WithDB, which keeps its loans.
 func (l *loan) resume(ctx context.Context) error {
 	return l.call(func() error {
 		ctx, b := l.Conn.bind(ctx)
 		defer b.release()
+		l.Conn.session.BeginLoan(l.Scope)
 		return l.resumeLocked(ctx)
 	})
 }
 
-func (l *loan) resumeLocked(ctx context.Context) (err error) {
+func (l *loan) resumeLocked(ctx context.Context) error {
 	c := l.Conn
-	if c.traits.Keeper != nil {
-		err = c.traits.Keeper.Resume(ctx)
-	} else if raw, ok := c.raw.(driver.SessionResetter); ok {
-		err = raw.ResetSession(ctx)
-	}
-	if err != nil {
+	_ = c.closeDropped() // which has recorded its error in the verdict
+	if c.session.Resume(ctx) != nil {
 		return c.noteError(ctx, "", driver.ErrBadConn)
 	}
 	return nil
 }
 
-// checkReusable reports whether a migration may keep its connection for another call. Like a
+// checkReusable reports whether WithDB may keep its connection for another call. Like a
 // plain driver, it gives up a session that has met the end of a context.
 func (l *loan) checkReusable() bool {
 	return !l.mustClose.Load() && l.call(func() error {
-		c := l.Conn
-		if keeper := c.traits.Keeper; keeper != nil {
-			if v, _ := keeper.EndLoan(); v == lend.Dead || v == lend.Recovering {
-				return driver.ErrBadConn
-			}
-		}
-		if raw, ok := c.raw.(driver.Validator); ok && c.traits.Keeper == nil && !raw.IsValid() {
+		if v, _ := l.Conn.session.EndLoan(false); v == backend.Dead || v == backend.Recovering {
 			return driver.ErrBadConn
 		}
 		return nil
 	}) == nil
 }
 
-func (l *loan) prepareSession(ctx context.Context) error {
+func (l *loan) setUp(ctx context.Context) error {
 	c := l.Conn
-	reinterpreted, err := c.traits.Keeper.PrepareSession(ctx)
+	reinterpreted, err := c.session.SetUp(ctx)
 	if reinterpreted {
 		c.statements.generation++
 	}
 	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, lend.ErrHook) && ctx.Err() == nil:
+	case errors.Is(err, backend.ErrHook) && ctx.Err() == nil:
 		return fmt.Errorf("%w: %w", driver.ErrBadConn, err)
 	}
 	return c.noteError(ctx, "", driver.ErrBadConn)

@@ -20,7 +20,7 @@ type rows struct {
 	loan      *loan
 	raw       driver.Rows
 	ctx       context.Context
-	binding   binding
+	binding   *binding
 	deadline  contextWatch
 	endsLoan  bool
 	query     string
@@ -73,10 +73,7 @@ func (r *rows) note(err error) error {
 	}
 	c := r.loan.Conn
 	r.failed = true
-	if c.traits.Explain != nil {
-		err = c.traits.Explain(err)
-	}
-	return c.noteError(r.ctx, r.query, err)
+	return c.noteError(r.ctx, r.query, c.session.Explain(err))
 }
 
 // isEOF is as strict as database/sql, which takes a wrapped io.EOF for a failure.
@@ -156,7 +153,7 @@ func (r *rows) NextResultSet() error {
 	defer r.queue.Leave()
 	return r.call(func() error {
 		r.position, r.leftRow = inSet, nil
-		if r.loan.Conn.traits.DrainRows {
+		if r.loan.Conn.info.DrainRows {
 			if err := r.skipSet(); err != nil {
 				return r.note(err)
 			}
@@ -167,7 +164,7 @@ func (r *rows) NextResultSet() error {
 
 func (r *rows) Close() error {
 	onlyReads := false
-	if r.loan.Conn.traits.OnlyReads != nil {
+	if r.loan.Conn.info.OnlyReads != nil {
 		r.queue.Stop() // so that the answer no longer changes
 		onlyReads = r.onlyReads.Load()
 	}
@@ -193,7 +190,7 @@ func (r *rows) close() error {
 	r.link.Remove()
 	err := r.note(r.closeRaw())
 	if err == nil && r.endsLoan {
-		err = c.checkNoTxOpen(r.ctx)
+		err = c.session.CheckNothingLeft(r.ctx)
 	}
 	r.deadline.stop()
 	c.finish(r.statement, r.binding)
@@ -212,7 +209,7 @@ func (r *rows) skipSet() (err error) {
 }
 
 func (r *rows) closeRaw() (err error) {
-	for more := r.loan.Conn.traits.DrainRows && !r.failed; more; {
+	for more := r.loan.Conn.info.DrainRows && !r.failed; more; {
 		err = r.skipSet()
 		more = err == nil && r.driverHasNextSet()
 		if more {

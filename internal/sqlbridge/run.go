@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql/driver"
 
+	"github.com/connectionpool/connectionpool/internal/drivercall"
 	"github.com/connectionpool/connectionpool/internal/sqltext"
 )
 
@@ -22,8 +23,8 @@ type runner[R any] struct {
 }
 
 var (
-	forResult = runner[driver.Result]{canExec, execOn, execStmt}
-	forRows   = runner[driver.Rows]{canQuery, queryOn, queryStmt}
+	forResult = runner[driver.Result]{drivercall.CanExec, drivercall.Exec, drivercall.ExecStmt}
+	forRows   = runner[driver.Rows]{drivercall.CanQuery, drivercall.Query, drivercall.QueryStmt}
 )
 
 // run sends a statement as database/sql would: directly if the driver supports that, and otherwise
@@ -65,7 +66,7 @@ func (c *Conn) noteText(query string) {
 }
 
 // finish lets go of what a statement held.
-func (c *Conn) finish(st *prepared, b binding) {
+func (c *Conn) finish(st *prepared, b *binding) {
 	b.release()
 	if st != nil {
 		c.statements.put(st)
@@ -84,7 +85,7 @@ func (l *loan) exec(ctx context.Context, s statement, args arguments) (result dr
 			result = copyResult(raw)
 		}
 		if err == nil && s.isWholeLoan {
-			err = l.Conn.checkNoTxOpen(ctx)
+			err = l.Conn.session.CheckNothingLeft(ctx)
 		}
 		l.Conn.finish(st, b)
 		return err

@@ -4,7 +4,8 @@ import (
 	"context"
 	"database/sql/driver"
 	"errors"
-	"sync/atomic"
+
+	"github.com/connectionpool/connectionpool/internal/drivercall"
 )
 
 // A stmt is what database/sql takes for a prepared statement. Between loans
@@ -20,8 +21,7 @@ type stmt[K comparable] struct {
 type pin struct {
 	loan     *loan
 	prepared *prepared
-	madeAt   uint64
-	closed   atomic.Bool
+	user     *userStmt
 }
 
 // NumInput has database/sql skip its count of the arguments. The bridge counts them for the real statement.
@@ -41,7 +41,7 @@ func (*stmt[K]) Exec([]driver.Value) (driver.Result, error) { return nil, errNee
 func (*stmt[K]) Query([]driver.Value) (driver.Rows, error)  { return nil, errNeedsContext }
 
 func (st *stmt[K]) Close() (err error) {
-	st.pin.closed.Store(true)
+	st.pin.user.close()
 	if l := st.pin.loan; l != nil {
 		// If the loan is over, so is the pin.
 		_ = l.call(func() error {
@@ -63,12 +63,15 @@ func (p *pin) drop() {
 func (l *loan) prepare(ctx context.Context, query string, p *pin) error {
 	return l.call(func() error {
 		ctx, b := l.Conn.bind(ctx)
-		defer b.release()
 		st, err := l.statement(ctx, query, p)
-		if err == nil {
-			l.Conn.statements.put(st)
+		if err != nil {
+			b.release()
+			return err
 		}
-		return err
+		st.binding.release()
+		st.binding = b
+		l.Conn.statements.put(st)
+		return nil
 	})
 }
 
@@ -76,7 +79,7 @@ func (l *loan) prepare(ctx context.Context, query string, p *pin) error {
 func (l *loan) statement(ctx context.Context, query string, p *pin) (*prepared, error) {
 	c := l.Conn
 	if p != nil && p.loan == l {
-		if !p.prepared.failed {
+		if !p.prepared.failed || c.info.Plain && c.txs.Len() > 0 { // to some drivers a new statement would be a new batch
 			p.prepared.users++
 			return p.prepared, nil
 		}
@@ -87,17 +90,17 @@ func (l *loan) statement(ctx context.Context, query string, p *pin) (*prepared, 
 	if st == nil {
 		// pgx would hand back a failed statement that has not been closed yet.
 		_ = c.closeDropped()
-		raw, err := prepareOn(ctx, c.raw, query)
+		raw, err := drivercall.Prepare(ctx, c.raw, query)
 		if err != nil && c.statements.emptyIfServerFull(err) && c.closeDropped() == nil {
-			raw, err = prepareOn(ctx, c.raw, query)
+			raw, err = drivercall.Prepare(ctx, c.raw, query)
 		}
 		if err != nil {
 			return nil, c.noteError(ctx, query, err)
 		}
-		st = c.statements.add(query, raw)
+		st = c.statements.add(query, raw, p)
 	}
 	if p != nil {
-		p.loan, p.prepared, st.pin = l, st, p
+		p.loan, p.prepared, st.user = l, st, p.user
 		st.users++
 	}
 	return st, nil

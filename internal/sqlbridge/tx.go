@@ -6,7 +6,8 @@ import (
 	"database/sql/driver"
 	"errors"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
+	"github.com/connectionpool/connectionpool/internal/drivercall"
 	"github.com/connectionpool/connectionpool/internal/list"
 )
 
@@ -15,7 +16,7 @@ type tx struct {
 	loan     *loan
 	raw      driver.Tx
 	ctx      context.Context
-	binding  binding // drivers use the context of Begin until the transaction ends
+	binding  *binding // drivers use the context of Begin until the transaction ends
 	deadline contextWatch
 	link     list.Link[tx]
 }
@@ -24,10 +25,10 @@ func (l *loan) begin(ctx context.Context, opts driver.TxOptions) (result driver.
 	err = l.call(func() error {
 		c := l.Conn
 		bound, b := c.bind(ctx)
-		raw, err := beginOn(bound, c.raw, opts)
+		raw, err := drivercall.Begin(bound, c.raw, opts)
 		if c.noteError(bound, "", err) != nil {
-			if c.cancelled && c.traits.Keeper == nil {
-				c.worsenVerdict(lend.Unfit) // the server may have begun all the same
+			if c.cancelled && c.info.Plain {
+				c.worsenVerdict(backend.Unfit) // the server may have begun all the same
 			}
 			b.release()
 			return err
@@ -56,9 +57,9 @@ func (t *tx) end(commit bool) error {
 	}
 	err := c.noteError(t.ctx, "", end())
 	// After an error the transaction may still be open, so the connection is closed. That is
-	// needless if a Keeper can check, or if the server itself has answered.
-	if _, refused := errors.AsType[serverError](err); err != nil && c.traits.Keeper == nil && !refused {
-		c.worsenVerdict(lend.Unfit)
+	// needless if the session can check, or if the server itself has answered.
+	if _, refused := errors.AsType[serverError](err); err != nil && c.info.Plain && !refused {
+		c.worsenVerdict(backend.Unfit)
 	}
 	return err
 }

@@ -5,11 +5,11 @@ import (
 	"database/sql/driver"
 	"errors"
 
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // worsenVerdict makes the present loan's verdict at least as bad as v.
-func (c *Conn) worsenVerdict(v lend.Verdict) { c.verdict = max(c.verdict, v) }
+func (c *Conn) worsenVerdict(v backend.Verdict) { c.verdict = max(c.verdict, v) }
 
 // noteError records what err, from the driver, says of the connection, and returns it.
 func (c *Conn) noteError(ctx context.Context, query string, err error) error {
@@ -22,29 +22,29 @@ func (c *Conn) noteError(ctx context.Context, query string, err error) error {
 	case errors.Is(err, driver.ErrBadConn):
 		c.worsenVerdict(c.verdictIfLost())
 	case c.opts.DiscardOnError:
-		c.worsenVerdict(lend.Unfit)
+		c.worsenVerdict(backend.Unfit)
 	default:
-		c.worsenVerdict(lend.Doubtful)
+		c.worsenVerdict(backend.Doubtful)
 	}
 	return err
 }
 
 // verdictIfLost is for a connection that an error has left unusable. Dead has the tenant's other
 // connections pinged, which is pointless if the borrower's own cancellation did the damage.
-func (c *Conn) verdictIfLost() lend.Verdict {
+func (c *Conn) verdictIfLost() backend.Verdict {
 	if c.cancelled {
-		return lend.Unfit
+		return backend.Unfit
 	}
-	return lend.Dead
+	return backend.Dead
 }
 
-// endLoan puts the loan's statements back, asks the driver how it stands, and returns the final verdict.
-// why is nil unless a keeper has said why the connection is unfit.
-func (c *Conn) endLoan() (v lend.Verdict, why error) {
+// endLoan puts the loan's statements back, asks the session how it stands, and returns the final verdict.
+// why is nil unless the session has said why the connection is unfit.
+func (c *Conn) endLoan() (v backend.Verdict, why error) {
 	if c.rows.Len() > 0 || c.txs.Len() > 0 {
-		c.worsenVerdict(lend.Unfit)
+		c.worsenVerdict(backend.Unfit)
 	}
-	if c.verdict >= lend.Unfit {
+	if c.verdict >= backend.Unfit {
 		return c.verdict, nil
 	}
 	c.statements.putAll()
@@ -52,38 +52,15 @@ func (c *Conn) endLoan() (v lend.Verdict, why error) {
 
 	defer func() { c.cancelled = false }()
 	verdict := c.verdict
-	c.used, c.verdict = true, lend.Sound
-	if c.traits.Keeper == nil {
-		return c.askDriver(verdict), nil
-	}
-	v, why = c.traits.Keeper.EndLoan()
+	c.used, c.verdict = true, backend.Sound
+	v, why = c.session.EndLoan(verdict == backend.Doubtful)
 	switch {
-	case v == lend.NeedsCleaning && !c.cancelled:
+	case v == backend.NeedsCleaning && !c.cancelled:
 		c.cleaned = make(chan struct{})
-	case v == lend.Dead && verdict == lend.Doubtful:
+	case v == backend.Dead && verdict == backend.Doubtful:
 		v = c.verdictIfLost()
-	case v == lend.Dead: // no call has failed, so its borrower has closed it
-		v = lend.Unfit
+	case v == backend.Dead: // no call has failed, so its borrower has closed it
+		v = backend.Unfit
 	}
 	return v, why
-}
-
-// askDriver returns the final verdict on a connection that has no keeper, given that of the loan's errors.
-func (c *Conn) askDriver(verdict lend.Verdict) lend.Verdict {
-	switch raw := c.raw.(type) {
-	case driver.Validator:
-		if raw.IsValid() {
-			return lend.Sound
-		}
-		if verdict == lend.Doubtful {
-			return c.verdictIfLost()
-		}
-		return lend.Unfit
-	case driver.Pinger, driver.SessionResetter:
-		return verdict
-	}
-	if verdict == lend.Doubtful {
-		return lend.Unfit // the driver has no way to show that it is sound
-	}
-	return lend.Sound
 }

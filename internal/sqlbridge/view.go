@@ -7,7 +7,6 @@ import (
 	"reflect"
 
 	"github.com/connectionpool/connectionpool/internal/frames"
-	"github.com/connectionpool/connectionpool/internal/lend"
 )
 
 // startForView borrows a connection for the caller's tenant, and gives it the constraint
@@ -16,7 +15,7 @@ func (h *handle[K]) startForView(ctx context.Context, l *loan, stack *frames.Sta
 	h.spansStatements = h.spansStatements || isOnConn(stack)
 	borrowing, err := h.findTenant(ctx)
 	if err != nil {
-		return lend.NotSent(err)
+		return NotSent(err)
 	}
 	if err := h.bridge.start(borrowing, Request[K]{Key: h.tenant.key, Stack: stack, WaitOnly: h.spansStatements}, l); err != nil {
 		return err
@@ -45,14 +44,14 @@ func (h *handle[K]) findTenant(ctx context.Context) (_ context.Context, err erro
 	if err != nil {
 		return nil, fmt.Errorf("connectionpool: finding the call's tenant: %w", err)
 	}
-	h.tenant.target = lend.TargetIn(owner)
+	h.tenant.target = TargetIn(owner)
 	if sameContext(owner, ctx) {
 		return ctx, nil
 	}
 	if err := h.checkTenant(ctx); err != nil {
 		return nil, err
 	}
-	return lend.WithTarget(lend.WithValuesOf(ctx, owner), h.tenant.target), nil
+	return WithTarget(WithValuesOf(ctx, owner), h.tenant.target), nil
 }
 
 // sameContext is a == b, for contexts of any type. Some cannot be compared.
@@ -66,7 +65,7 @@ func (h *handle[K]) checkTenant(ctx context.Context) error {
 	if !h.isView() {
 		return nil
 	}
-	if target := lend.TargetIn(ctx); target != "" && target != h.tenant.target {
+	if target := TargetIn(ctx); target != "" && target != h.tenant.target {
 		return errOtherTenant
 	}
 	if h.keyOf == nil {

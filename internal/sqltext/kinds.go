@@ -1,19 +1,27 @@
 package sqltext
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
-// Begins reports whether query does nothing but begin a transaction.
+// Begins reports whether query does nothing but begin a transaction, because it has no word that could do more.
 func Begins(query string) bool {
-	first, rest := firstWord(query)
-	switch {
-	case strings.EqualFold(first, "START"):
-		return StartsWith(rest, "TRANSACTION") && !MaybeSeveral(rest)
-	case strings.EqualFold(first, "BEGIN"): // which in some dialects also opens a block of code
-		return !MaybeSeveral(rest) && StartsWith(rest,
-			"", "TRANSACTION", "TRAN", "WORK", "DEFERRED", "IMMEDIATE", "EXCLUSIVE", "ISOLATION", "READ", "DEFERRABLE")
+	word, rest := firstWord(query)
+	if !strings.EqualFold(word, "BEGIN") && (!strings.EqualFold(word, "START") || !StartsWith(rest, "TRANSACTION")) {
+		return false
 	}
-	return false
+	for word != "" {
+		word, rest = firstWord(strings.TrimPrefix(rest, ","))
+		if word != "" && !slices.Contains(beginWords, strings.ToUpper(word)) {
+			return false
+		}
+	}
+	return rest == ""
 }
+
+var beginWords = strings.Fields(`TRANSACTION TRAN WORK DEFERRED IMMEDIATE EXCLUSIVE ISOLATION LEVEL READ ONLY WRITE
+	COMMITTED UNCOMMITTED REPEATABLE SERIALIZABLE NOT DEFERRABLE WITH CONSISTENT SNAPSHOT`)
 
 // Reinterprets reports whether query may change what the text of a later
 // statement means, which servers fix when they prepare it.

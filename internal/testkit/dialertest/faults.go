@@ -16,7 +16,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/testkit/link"
 )
 
@@ -228,6 +228,6 @@ func SurvivesARestart(t *testing.T, d connectionpool.Details, dialer connectionp
 
 	d.Auth.Password = "wrong"
 	err := p.As(d).Try(t.Context(), "SELECT 1")
-	require.ErrorIs(t, err, lend.ErrLoginRefused)
+	require.ErrorIs(t, err, backend.ErrLoginRefused)
 	assert.NotErrorIs(t, err, connectionpool.ErrAcquireTimeout)
 }

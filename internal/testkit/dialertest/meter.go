@@ -2,13 +2,10 @@ package dialertest
 
 import (
 	"context"
-	"database/sql/driver"
 	"sync"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/dialkit"
-	"github.com/connectionpool/connectionpool/internal/lend"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // A Meter counts a dialer's connections, from the start of a dial to the end of
@@ -34,35 +31,32 @@ func (m *Meter) add(n int) {
 	m.peak = max(m.peak, m.open)
 }
 
-// Wrap returns d, metered. Its connections must be a [dialkit.DriverConn].
+// Wrap returns d, metered.
 func (m *Meter) Wrap(d connectionpool.Dialer) connectionpool.Dialer {
-	return meteredDialer{lend.NewLocator(lend.LocateOf[connectionpool.Details](d)), d, m}
-}
-
-type meteredDialer struct {
-	lend.Locator[connectionpool.Details]
-	inner connectionpool.Dialer
-	meter *Meter
-}
-
-func (d meteredDialer) Dial(ctx context.Context, details connectionpool.Details) (driver.Conn, error) {
-	d.meter.add(1)
-	conn, err := d.inner.Dial(ctx, details)
-	if err != nil {
-		d.meter.add(-1)
-		return nil, err
-	}
-	return metered{conn.(dialkit.DriverConn), d.meter}, nil
+	return backend.NewDialer[connectionpool.Details](metered{backend.Of(d), m})
 }
 
 type metered struct {
-	dialkit.DriverConn
+	backend.Backend[connectionpool.Details]
 	meter *Meter
 }
 
-func (m metered) Close() error {
-	defer m.meter.add(-1)
-	return m.DriverConn.Close()
+func (m metered) Open(ctx context.Context, details connectionpool.Details, at backend.Location) (backend.Session, error) {
+	m.meter.add(1)
+	session, err := m.Backend.Open(ctx, details, at)
+	if err != nil {
+		m.meter.add(-1)
+		return nil, err
+	}
+	return meteredSession{session, m.meter}, nil
 }
 
-func (m metered) Traits() sqlbridge.Traits { return sqlbridge.TraitsOf(m.DriverConn) }
+type meteredSession struct {
+	backend.Session
+	meter *Meter
+}
+
+func (m meteredSession) Close() error {
+	defer m.meter.add(-1)
+	return m.Session.Close()
+}

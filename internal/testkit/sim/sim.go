@@ -17,8 +17,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/connectionpool/connectionpool"
-	"github.com/connectionpool/connectionpool/internal/lend"
-	"github.com/connectionpool/connectionpool/internal/sqlbridge"
+	"github.com/connectionpool/connectionpool/internal/backend"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 	"github.com/connectionpool/connectionpool/internal/testkit/waitcheck"
 )
 
@@ -33,7 +33,6 @@ const (
 
 // A World is a pool, its server and its callers.
 type World struct {
-	lend.Locator[connectionpool.Details]
 	Pool *connectionpool.ConnectionPool
 	// Random is for the scenario's own goroutine.
 	Random *rand.Rand
@@ -56,7 +55,7 @@ func Run(t *testing.T, seed uint64, cfg connectionpool.Config, scenario func(*te
 		w, end := newWorld(seed)
 		var err error
 		cfg.Logger = slog.New(slog.DiscardHandler)
-		w.Pool, err = connectionpool.New(w, cfg)
+		w.Pool, err = connectionpool.New(fakedialer.Of(locate, w.open), cfg)
 		require.NoError(t, err)
 		w.exec = func(ctx context.Context, tenant string) error {
 			_, err := w.Pool.Exec(ctx, connectionpool.Auth{}, tenant, "")
@@ -106,7 +105,7 @@ func RunInArrivalOrder(t *testing.T, seed uint64, cfg connectionpool.Config, sce
 
 // newWorld returns a world whose seed fixes the calls that are made, and the order of its events.
 func newWorld(seed uint64) (w *World, end context.CancelFunc) {
-	w = &World{Locator: lend.NewLocator(locate), Random: rand.New(rand.NewPCG(seed, 0)), timeline: newTimeline()}
+	w = &World{Random: rand.New(rand.NewPCG(seed, 0)), timeline: newTimeline()}
 	w.over, end = context.WithCancel(context.Background())
 	return w, end
 }
@@ -128,16 +127,21 @@ func (w *World) work(ctx context.Context, length time.Duration) error {
 }
 
 // locate has the tenants of all loads with a Switch share one database.
-func locate(ctx context.Context, _ connectionpool.Details, _ bool) (lend.Placement, lend.CallScope, error) {
+func locate(ctx context.Context, _ connectionpool.Details) backend.Location {
 	if cost := callIn(ctx).traffic.now().Switch; cost != 0 {
-		return lend.Placement{SharedDatabase: "shared", FreeSwitch: cost == Free}, nil, nil
+		return backend.Location{SharedDatabase: "shared", FreeSwitch: cost == Free}
 	}
-	return lend.Placement{}, nil, nil
+	return backend.Location{}
 }
 
-// Dial is for the pool.
-func (w *World) Dial(ctx context.Context, _ connectionpool.Details) (driver.Conn, error) {
-	return w.dial(ctx)
+func (w *World) open(ctx context.Context, _ connectionpool.Details, _ backend.Location) (backend.Session, error) {
+	c, err := w.dial(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return fakedialer.Switching(c, func(ctx context.Context, _ string) error {
+		return w.work(ctx, callIn(ctx).traffic.now().Switch)
+	}), nil
 }
 
 func (w *World) dial(ctx context.Context) (*conn, error) {
@@ -167,13 +171,6 @@ func (c *conn) ExecContext(ctx context.Context, _ string, _ []driver.NamedValue)
 	}
 	c.lost = err != nil
 	return driver.ResultNoRows, err
-}
-
-func (c *conn) Traits() sqlbridge.Traits {
-	return sqlbridge.Traits{Switch: func(ctx context.Context, _ string) error {
-		tr := callIn(ctx).traffic
-		return tr.world.work(ctx, tr.now().Switch)
-	}}
 }
 
 func (c *conn) Close() error {

@@ -67,6 +67,8 @@ func (l *leaseState) Return(ticket uint64, v backend.Verdict, cause error) {
 	case !l.ticket.CompareAndSwap(ticket, ticket+1):
 	case v == backend.Sound:
 		l.inbox.send(releaseRequest{l.slot})
+	case v == backend.Untidy:
+		l.inbox.send(untidyRequest{l.slot})
 	case v == backend.NeedsCleaning, v == backend.Recovering:
 		l.inbox.send(cleanRequest{l.slot})
 	default:

@@ -190,7 +190,8 @@ func (p *ConnectionPool) DB(auth Auth, db string) *sql.DB {
 // If tenant fails, so does the call, with an error that matches. A Tx or a Conn belongs to the
 // tenant and the target of the context that made it. Its own calls need no tenant in their
 // context, and fail if they name another. Prepare needs no tenant and does not reach the server:
-// the statement runs for the tenant of each call.
+// the statement runs for the tenant of each call. A call of its own that changes a constraint
+// setting, such as foreign_keys, fails and is undone: use WithDB, a Tx or a Conn.
 //
 // tenant may be called more than once for a call, so it must be quick and safe for concurrent use.
 func (p *ConnectionPool) DBFunc(tenant func(context.Context) (Details, error)) *sql.DB {

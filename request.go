@@ -18,6 +18,7 @@ type (
 	acquireRequest[K comparable] struct{ call *call[K] }
 	leaveRequest                 struct{ waiter *waiter }
 	releaseRequest               struct{ slot *slot }
+	untidyRequest                struct{ slot *slot }
 	cleanRequest                 struct{ slot *slot }
 	resultOpenedRequest          struct{}
 	readAheadRequest             struct{ slot *slot }
@@ -37,6 +38,7 @@ func (r acquireRequest[K]) apply(m *manager) {
 }
 func (r leaveRequest) apply(*manager)        { r.waiter.leave() }
 func (r releaseRequest) apply(m *manager)    { m.returned(r.slot, ending{verdict: backend.Sound}) }
+func (r untidyRequest) apply(m *manager)     { m.returned(r.slot, ending{verdict: backend.Untidy}) }
 func (r cleanRequest) apply(m *manager)      { m.returned(r.slot, ending{verdict: backend.NeedsCleaning}) }
 func (resultOpenedRequest) apply(m *manager) { m.results.resultOpened() }
 func (r readAheadRequest) apply(*manager)    { r.slot.tenant.counters.add(readAheads, 1) }

@@ -17,6 +17,8 @@ const (
 	// While that close goes on, it waits this long for the next. All closes may be slow, and
 	// one caller would then empty the pool.
 	longestCloseWait = 5 * time.Second
+	// A connection whose last loan may have left a lock is cleaned once it has been idle for this long.
+	tidyAfter = 500 * time.Millisecond
 	// A health check that the reserve has no room for is put off by this much.
 	healthCheckDelay = time.Second
 
@@ -118,15 +120,23 @@ func (s *slot) checkIdleDeadlines() {
 		healthCheckAt = m.now() + healthCheckDelay
 	}
 
+	tidyAt := forever
+	if s.untidy {
+		tidyAt = s.booking.UsedAt() + tidyAfter
+	}
+
 	switch {
 	case s.expiresAt <= m.now():
 		s.close(closedLifetime, nil)
 	case idleTimeoutAt <= m.now():
 		s.close(closedIdle, nil)
+	case tidyAt <= m.now():
+		s.untidy = false
+		s.startCheck(s.sqlConn.Clean, pingWhileIdle)
 	case healthCheckAt <= m.now():
 		s.startCheck(s.pinger.Ping, pingWhileIdle)
 	default:
-		s.checkBy(min(s.expiresAt, idleTimeoutAt, healthCheckAt))
+		s.checkBy(min(s.expiresAt, idleTimeoutAt, healthCheckAt, tidyAt))
 	}
 }
 

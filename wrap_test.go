@@ -59,10 +59,15 @@ func TestNestedWrappersThatHideEverythingKeepSwitchesAndCancels(t *testing.T) {
 	})
 }
 
+// A foreignConn is one that no dialer has opened.
+type foreignConn struct{ driver.Conn }
+
+func (foreignConn) Close() error { return nil }
+
 func TestAWrapperThatMisbehavesFailsItsDialAndLeaksNothing(t *testing.T) {
 	for want, open := range map[string]func(driver.Driver, string) (driver.Conn, error){
 		"pass its name on unchanged": func(inner driver.Driver, name string) (driver.Conn, error) { return inner.Open(name + "?trace=1") },
-		"has not opened":             func(driver.Driver, string) (driver.Conn, error) { return freeConn{}, nil },
+		"has not opened":             func(driver.Driver, string) (driver.Conn, error) { return foreignConn{}, nil },
 		"one connection for each": func(inner driver.Driver, name string) (driver.Conn, error) {
 			_, _ = inner.Open(name)
 			return inner.Open(name)

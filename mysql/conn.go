@@ -38,7 +38,7 @@ type conn struct {
 	kill func()
 
 	mayBeRunning    bool   // a statement or a transaction has begun since the connection was last found sound
-	inTx            bool   // a transaction of BeginTx is open
+	hookHasSet      bool   // the borrower's hook may have changed the mode
 	writes          string // without autocommit, its writeCounts when the loan began
 	refusedWrite    bool
 	databaseDropped bool        // its database has been dropped under it
@@ -53,7 +53,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 	c := &conn{dialer: d, place: placeOf(config), opened: time.Now(), Conn: dialkit.Conn{
 		DriverConn: raw, Details: details, AfterConnect: d.afterConnect, Reset: d.reset, MultiStatements: config.MultiStatements,
 	}}
-	c.AfterStatement = c.afterStatement
+	c.AfterStatement, c.InTx = c.afterStatement, c.inTx
 	defer func() { // also if the hook panics
 		if c.kill == nil {
 			_ = raw.Close()
@@ -91,7 +91,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 // prepareToShare finds out whether the session can be switched, if the pool wants that.
 func (c *conn) prepareToShare(ctx context.Context, config *mysql.Config, at backend.Location) error {
 	s := c.dialer.sharing
-	if at.SharedDatabase == "" {
+	if at.SharedDatabase == "" || !mayServe(at.SharedDatabase, config) {
 		return nil
 	}
 	hindrance := s.knownHindrance(config.Addr)
@@ -157,7 +157,8 @@ func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 		c.MayHaveChanged, c.inspection = true, nil
 		return nil, err
 	}
-	c.mayBeRunning, c.inTx = true, true
+	c.mayBeRunning = true
+	c.TxBegun()
 	return tx{ctx, c}, nil
 }
 
@@ -167,9 +168,16 @@ type tx struct {
 	conn *conn
 }
 
-func (t tx) Commit() error { return t.end(t.ctx, "COMMIT") }
+func (t tx) Commit() error {
+	if err := t.conn.EndTx(t.ctx); err != nil {
+		t.conn.MayHaveChanged = true // so that what may be left of it is rolled back
+		return err
+	}
+	return t.end(t.ctx, "COMMIT")
+}
 
 func (t tx) Rollback() error {
+	t.conn.ForgetTx()
 	if t.ctx.Err() == nil {
 		return t.end(t.ctx, "ROLLBACK")
 	}
@@ -180,8 +188,11 @@ func (t tx) Rollback() error {
 
 func (t tx) end(ctx context.Context, statement string) error {
 	c := t.conn
+	if c.wanted.commitDoesMore || c.MayHaveChanged || c.hookHasSet {
+		statement += " AND NO CHAIN NO RELEASE" // which some proxies cannot parse, so it is not always said
+	}
 	err := c.Run(ctx, statement)
-	c.inTx, c.inspection = false, nil
+	c.inspection = nil
 	if err != nil {
 		c.afterStatement(err)
 		c.MayHaveChanged = true
@@ -196,7 +207,7 @@ func (t tx) end(ctx context.Context, statement string) error {
 // statement the driver only closes the socket, and the server runs on.
 func (c *conn) Close() error {
 	defer c.end()
-	if c.IsValid() && (c.inTx || c.MayHaveChanged) {
+	if c.IsValid() && (c.TxIsOpen() || c.MayHaveChanged) {
 		ctx, cancel := context.WithTimeout(context.Background(), backend.CleanupTimeout)
 		defer cancel()
 		_ = c.Run(ctx, rollbackSQL) // if it takes too long, the connection is no longer valid

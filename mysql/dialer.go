@@ -147,8 +147,10 @@ func connect(ctx context.Context, config *mysql.Config) (dialkit.DriverConn, err
 // classify gives the error of a dial to place the meaning that callers can match.
 func classify(err error, place backend.ServerLimit) error {
 	const (
-		databaseDenied, loginDenied, unknownDatabase, hostDenied, noPassword = 1044, 1045, 1049, 1130, 1698
-		notReady, shuttingDown, killed, offline                              = 1047, 1053, 1927, 3032
+		databaseDenied, loginDenied, unknownDatabase, hostDenied, noPassword   = 1044, 1045, 1049, 1130, 1698
+		hostBlocked, passwordExpired, locked, blocked                          = 1129, 1862, 3118, 3955
+		mustChangePassword, overHourlyLimit, blockedOnMariaDB, lockedOnMariaDB = 1820, 1226, 4150, 4151
+		notReady, shuttingDown, killed, offline                                = 1047, 1053, 1927, 3032
 	)
 	if limit, met := limitMet(err, place); met {
 		return dialkit.ServerFull(limit, err)
@@ -158,7 +160,7 @@ func classify(err error, place backend.ServerLimit) error {
 		return dialkit.UnknownTenant(err)
 	case databaseDenied: // which a login gets for a missing database too, until it is made and granted
 		return backend.Mark(err, backend.ErrRefused)
-	case loginDenied, hostDenied, noPassword:
+	case loginDenied, hostDenied, noPassword, hostBlocked, passwordExpired, locked, blocked, mustChangePassword, overHourlyLimit, blockedOnMariaDB, lockedOnMariaDB:
 		return backend.Mark(err, backend.ErrLoginRefused)
 	case notReady, shuttingDown, killed, offline:
 		return backend.Mark(err, backend.ErrUnavailable)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/go-sql-driver/mysql"
@@ -87,7 +88,17 @@ func parseDriversForm(dsn string) (*mysql.Config, error) {
 	if err != nil && strings.HasPrefix(err.Error(), "default addr for network") || err == nil && strings.ContainsAny(config.Net, ` "':/=`) {
 		return nil, errBadAddress
 	}
-	return config, err
+	if err != nil || config.Net != "tcp" {
+		return config, err
+	}
+	if strings.Contains(config.Addr, ",") {
+		return nil, errors.New("it names several hosts, and the driver can dial only one")
+	}
+	if host, port, found := strings.Cut(config.Addr, "]]"); found { // the driver has put brackets around an IPv6 address that had them
+		fixed := strings.TrimPrefix(host, "[") + "]" + port
+		return mysql.ParseDSN(strings.Replace(config.FormatDSN(), config.Addr, fixed, 1))
+	}
+	return config, nil
 }
 
 // tlsModes has the driver's value of tls for what other clients are told. It does not check a certificate without its host's name.
@@ -102,7 +113,7 @@ var tlsModes = map[string]string{
 // translateParams deals with the parameters of other clients, which the driver would send to the server as settings.
 func translateParams(query string) (string, error) {
 	var kept []string
-	hasTLS := false
+	var tls string // as it has been given so far
 	for param := range strings.SplitSeq(query, "&") {
 		name, _, _ := strings.Cut(param, "=")
 		plain := strings.ToLower(strings.NewReplacer("-", "", "_", "").Replace(unescape(param)))
@@ -112,15 +123,20 @@ func translateParams(query string) (string, error) {
 			continue
 		case dialkit.IsLoginKey(name):
 			return "", fmt.Errorf("%s is not a parameter, and would be sent as a setting: the login comes from each call", name)
+		case slices.Contains([]string{"socket", "socketpath", "unixsocket", "host", "port"}, plainName):
+			return "", fmt.Errorf("%s is not a parameter, and the dial would go elsewhere: write the address as tcp(host:port)/ or unix(path)/", name)
 		case isMode:
 			name, param = "tls", "tls="+mode
 		case strings.HasPrefix(plainName, "ssl"), strings.HasSuffix(plainName, "ssl"):
 			return "", fmt.Errorf("the driver has nothing like this %s: use tls=true, with its RegisterTLSConfig or WithBeforeConnect for your own certificates", name)
 		}
-		if name == "tls" && hasTLS && isMode {
-			return "", errors.New("it says twice how to use TLS")
+		if name == "tls" {
+			if tls != "" && tls != param {
+				return "", errors.New("it says twice how to use TLS")
+			}
+			tls = param
 		}
-		kept, hasTLS = append(kept, param), hasTLS || name == "tls"
+		kept = append(kept, param)
 	}
 	return strings.Join(kept, "&"), nil
 }

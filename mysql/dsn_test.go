@@ -34,6 +34,7 @@ func TestURLsAsPlatformsGiveThem(t *testing.T) {
 		"mysql://app:p%2Fw@db/shop?reconnect=true&ssl-mode=REQUIRED": "app p/w db:3306 shop false skip-verify",
 		"mariadb://app:p@w@[::1]:1?sslaccept=strict":                 "app p@w [::1]:1  false true",
 		`mysql2://app:pw@db/shop?ssl={"rejectUnauthorized":true}`:    "app pw db:3306 shop false true",
+		"mysql://app@[::1]/shop?tls=true&ssl=true":                   "app  [::1]:3306 shop false true",
 		"mysql://app:p%40w@tcp(db)/shop":                             "app p@w db:3306 shop false ",
 		"app:p://w@tcp(db)/shop?sslMode=VERIFY_IDENTITY":             "app p://w db:3306 shop false true",
 	} {
@@ -44,9 +45,14 @@ func TestURLsAsPlatformsGiveThem(t *testing.T) {
 	}
 	for params, cause := range map[string]string{
 		"ssl-ca=/etc/ca.pem": "ssl-ca", "ssl-mode=VERIFY_CA": "ssl-mode", "requireSSL=true": "requireSSL", "Password=pw": "Password", "tls=true&ssl=false": "twice",
+		"ssl-mode=VERIFY_IDENTITY&tls=preferred": "twice", "tls=preferred&ssl-mode=VERIFY_IDENTITY": "twice", "socket=/tmp/mysql.sock": "unix(path)",
 	} {
 		_, _, err := read("mysql://app@db/shop?" + params)
 		require.ErrorContains(t, err, cause)
+	}
+	for _, dsn := range []string{"mysql://app@one,two/shop", "mysql://app@one:1,two:2/shop", "app@tcp(one:1,two:2)/shop"} {
+		_, _, err := read(dsn)
+		require.Error(t, err, dsn)
 	}
 
 	server := shared.Get(t)

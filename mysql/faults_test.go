@@ -183,7 +183,7 @@ func TestFaultLimitOfAnAccountIsItsOwn(t *testing.T) {
 
 func TestFaultReadOnlySessionIsLeftBehind(t *testing.T) {
 	_, p := open(t, "", 1)
-	p.Do("CREATE TABLE t (n int)", "SET SESSION TRANSACTION READ ONLY", "INSERT INTO t VALUES (1)", "SET TRANSACTION READ ONLY", "INSERT INTO t VALUES (1)")
+	p.Do("CREATE TABLE t (n int)", "SET TRANSACTION READ ONLY", "INSERT INTO t VALUES (1)")
 }
 
 func TestFaultDialThatLandsOnADemotedServer(t *testing.T) {

@@ -15,17 +15,21 @@ const (
 	rollbackSQL = "ROLLBACK AND NO CHAIN NO RELEASE"
 
 	// The two servers name the session's read-only setting differently.
-	modeSQL = "CAST(@@autocommit + 0 AS CHAR), CAST(@@read_only + 0 AS CHAR), " +
-		"CAST(/*M! @@tx_read_only + */ /*!50720 @@transaction_read_only + */ 0 AS CHAR), CAST(DATABASE() AS BINARY)"
+	modeSQL = "CAST(@@autocommit AS CHAR), CAST(@@read_only AS CHAR), CAST(/*M! @@tx_read_only + */ /*!50720 @@transaction_read_only + */ 0 AS CHAR), " +
+		"CAST(@@completion_type AS CHAR), CAST(DATABASE() AS BINARY)"
 )
 
 // A mode is what must not differ from one borrower to the next.
 type mode struct {
 	autocommit, serverReadOnly, sessionReadOnly bool
+	commitDoesMore                              bool // a bare COMMIT also begins a transaction, or ends the session
 	database                                    string
 }
 
-func modeOf(row []string) mode { return mode{row[0] != "0", row[1] != "0", row[2] != "0", row[3]} }
+func modeOf(row []string) mode {
+	isOn := func(value string) bool { return value != "0" && value != "OFF" } // servers give a number, or one of several words
+	return mode{isOn(row[0]), isOn(row[1]), isOn(row[2]), row[3] != "NO_CHAIN", row[4]}
+}
 
 // An inspection is what the server says of a session.
 type inspection struct {
@@ -33,18 +37,24 @@ type inspection struct {
 	inTx bool
 }
 
-func (c *conn) inspect(ctx context.Context) (*inspection, error) {
-	if c.inspection != nil {
-		return c.inspection, nil
-	}
-	// This statement fails inside a transaction. Outside one it changes nothing, since it sets the mode that the session has.
+// inTx tries a statement that fails inside a transaction. Outside one it changes nothing, since it sets the mode that the session has.
+func (c *conn) inTx(ctx context.Context) (bool, error) {
 	const inTransaction = 1568
 	probe := "SET TRANSACTION READ WRITE"
 	if c.wanted.sessionReadOnly {
 		probe = "SET TRANSACTION READ ONLY"
 	}
-	err := c.Run(ctx, probe)
-	inTx := errorNumber(err) == inTransaction
+	if err := c.Run(ctx, probe); errorNumber(err) != inTransaction {
+		return false, err
+	}
+	return true, nil
+}
+
+func (c *conn) inspect(ctx context.Context) (*inspection, error) {
+	if c.inspection != nil {
+		return c.inspection, nil
+	}
+	inTx, err := c.inTx(ctx)
 	if err != nil && errorNumber(err) == 0 {
 		return nil, err
 	}
@@ -57,8 +67,12 @@ func (c *conn) inspect(ctx context.Context) (*inspection, error) {
 }
 
 func (c *conn) CheckNothingLeft(ctx context.Context) error {
-	if c.MayHaveChanged && c.hasOpenWork(ctx) {
+	switch {
+	case !c.MayHaveChanged:
+	case c.hasOpenWork(ctx):
 		return backend.ErrLeavesTxOpen
+	case c.inspection != nil && c.inspection.sessionReadOnly && !c.wanted.sessionReadOnly && !c.hookHasSet:
+		return backend.ErrLeavesReadOnly
 	}
 	return nil
 }
@@ -144,7 +158,7 @@ func (c *conn) restore(ctx context.Context) error {
 	switch {
 	case err != nil:
 		return err
-	case seen.autocommit != c.wanted.autocommit || seen.sessionReadOnly != c.wanted.sessionReadOnly:
+	case seen.autocommit != c.wanted.autocommit || seen.sessionReadOnly != c.wanted.sessionReadOnly || seen.commitDoesMore != c.wanted.commitDoesMore:
 		return errors.New("the session's transaction settings were changed")
 	case seen.database != c.wanted.database && !c.databaseDropped:
 		return errors.New("the session was left in another database")
@@ -167,6 +181,7 @@ func (c *conn) SetUp(ctx context.Context) (reinterpreted bool, err error) {
 		return false, nil
 	}
 	reinterpreted, err = c.Conn.SetUp(ctx)
+	c.hookHasSet = reinterpreted && c.AfterConnect != nil
 	if err == nil {
 		err = c.noteWrites(ctx)
 	}

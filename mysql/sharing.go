@@ -2,7 +2,6 @@ package mysql
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"fmt"
 	"hash/maphash"
 	"strconv"
@@ -21,31 +20,16 @@ import (
 // parameters are set again, and the hook of [WithAfterConnect] has run.
 //
 // The functions of [WithRoute], [WithCredentials] and [WithBeforeConnect] run for each switch too, so they must be quick.
-// A tenant gets a dial if they give it another server, login, parameter or client certificate than the session has. The pool
-// cannot compare dial functions, so one that WithBeforeConnect sets must not depend on the tenant.
+// A tenant gets a dial if the config that they give it differs in any way from the session's. Functions are equal only if they
+// are the same value, so make a dial function once, outside the hook.
+//
+// A session is dialed anew if a default of the server's that a reset would miss has changed, and within a second of a change to its account.
 //
 // Where a session cannot be reset, each move is a dial as without this option, and the pool logs why once. That is so with
 // compression, on a server that has an init_connect, behind a proxy that does not pass the reset on, and with a version of the
 // driver that the pool does not know.
 func WithSharedSessions() Option {
 	return func(d *Dialer) { d.sharing = new(sharing) }
-}
-
-// A fingerprint stands for all that a dial depends on but its database.
-type fingerprint [sha256.Size]byte
-
-func fingerprintOf(config *mysql.Config) fingerprint {
-	database := config.DBName
-	defer func() { config.DBName = database }()
-	config.DBName = ""
-	text := fmt.Appendf(nil, "%q %q %q %t", config.User, config.Passwd, config.FormatDSN(), config.DialFunc != nil)
-	if tls := config.TLS; tls != nil {
-		text = fmt.Appendf(text, " %q %t", tls.ServerName, tls.InsecureSkipVerify)
-		for _, certificate := range tls.Certificates {
-			text = fmt.Appendf(text, " %x", certificate.Certificate)
-		}
-	}
-	return sha256.Sum256(text)
 }
 
 // sharing sorts a dialer's tenants into those that can share sessions. At first all are taken to be alike, since to ask
@@ -68,7 +52,7 @@ func (s *sharing) kindOf(d connectionpool.Details) string {
 	tenant := maphash.Comparable(seed, d)
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return cmp.Or(s.newer[tenant], s.older[tenant], "shared ")
+	return cmp.Or(s.newer[tenant], s.older[tenant], unsorted)
 }
 
 // remember has a tenant share only with those that have the same fingerprint.
@@ -78,7 +62,20 @@ func (s *sharing) remember(d connectionpool.Details, f fingerprint) {
 	if s.newer == nil || len(s.newer) >= mostKinds {
 		s.newer, s.older = make(map[uint64]string), s.newer
 	}
-	s.newer[maphash.Comparable(seed, d)] = "shared " + strconv.FormatUint(maphash.Comparable(seed, f), 36) + " "
+	s.newer[maphash.Comparable(seed, d)] = kindWith(f)
+}
+
+// unsorted is the kind of the tenants that have not been found to differ from any other.
+const unsorted = "shared "
+
+func kindWith(f fingerprint) string {
+	return unsorted + strconv.FormatUint(maphash.Comparable(seed, f), 36) + " "
+}
+
+// mayServe reports whether a session that is dialed with config may be shared by the tenants of a kind. It may not
+// if its tenant has moved since it was sorted. The others would decline it, and be sorted into the same kind again.
+func mayServe(kind string, config *mysql.Config) bool {
+	return kind == unsorted || kind == kindWith(fingerprintOf(config))
 }
 
 // A failedTry is a reset that did not work. That may have been chance, so another is tried after a while.

@@ -3,11 +3,14 @@ package mysql
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"database/sql/driver"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/go-sql-driver/mysql"
 
@@ -19,18 +22,30 @@ import (
 // A resetter makes a session as its dial did, before the hook ran.
 type resetter struct {
 	socket      *socket
+	config      *mysql.Config // which its fingerprint needs kept
 	fingerprint fingerprint
 	// The commands that go before and after the choice of the database. A bare reset
 	// keeps the last borrower's role, and loses the character set and the DSN's parameters.
 	before, after []command
 	lowersNames   bool // the server keeps the names of databases in small letters
+
+	account          string // as the server described it at the dial
+	accountCheckedAt time.Time
 }
 
 // loginSQL reads what a login has been given, and what a reset must leave of it. Only MariaDB reads /*M!, and only MySQL /*!80000.
 const loginSQL = `SELECT CAST(CONNECTION_ID() AS BINARY), CAST(@@character_set_client AS BINARY), CAST(COALESCE(@@character_set_results, 'NULL') AS BINARY),
 	CAST(@@collation_connection AS BINARY), CAST(CONCAT('' /*M! , COALESCE(CONCAT('` + "`" + `', REPLACE(CURRENT_ROLE(), '` + "`', '``'), '`" + `'), 'NONE') */
 	/*!80000 , CURRENT_ROLE() */) AS BINARY), CAST(@@init_connect AS BINARY), CAST(@@lower_case_table_names AS BINARY), CAST(@@sql_mode AS BINARY),
-	CAST(@@time_zone AS BINARY), CAST(DATABASE() AS BINARY), CAST(@connectionpool_probe AS BINARY)`
+	CAST(@@time_zone AS BINARY), CAST(DATABASE() AS BINARY), CAST(@connectionpool_probe AS BINARY),
+	CAST(CONCAT('' /*M! , @@max_statement_time */) AS BINARY), ` + defaultsSQL + ", " + modeSQL
+
+// defaultsSQL is a digest of the server's defaults that the pool reads once, at the dial.
+const defaultsSQL = `HEX(CRC32(CONCAT_WS(' ', @@global.autocommit, @@global.completion_type, HEX(@@global.init_connect)
+	/*M! , @@global.tx_read_only, @@global.max_statement_time */ /*!50720 , @@global.transaction_read_only */)))`
+
+// accountLasts is how long a session is switched without a look at its account. The server applies some changes only at a login.
+const accountLasts = time.Second
 
 // errSpoiled marks a hindrance that was found by trying, which has left the session in doubt.
 var errSpoiled = errors.New("the server, or a proxy before it, does not reset a session as a new one would be")
@@ -49,15 +64,23 @@ func (c *conn) newResetter(ctx context.Context, config *mysql.Config) (r *resett
 	if initConnect != "" {
 		return nil, errors.New("the server has an init_connect, which a reset does not run again")
 	}
-	r = &resetter{socket: socket, fingerprint: fingerprintOf(config), lowersNames: dialed[6] == "1"}
+	r = &resetter{socket: socket, config: config, fingerprint: fingerprintOf(config), lowersNames: dialed[6] == "1"}
 	names := command{comQuery, fmt.Sprintf("SET character_set_client = '%s', character_set_results = %s, collation_connection = '%s'", client, results, collation)}
-	r.before = []command{{code: comResetConnection}, names}
+	first := names
 	if !strings.HasPrefix(client, "utf8") { // the name of the database is read in that character set
-		r.before[1].text, r.after = "SET NAMES utf8mb4", []command{names}
+		first.text, r.after = "SET NAMES utf8mb4", []command{names}
 	}
-	if role != "" { // older servers have no roles
-		r.before = append(r.before, command{comQuery, "SET ROLE " + role})
+	if timeLimit := dialed[11]; timeLimit != "" { // an account's own is set at a login, but not by a reset
+		first.text += ", max_statement_time = " + timeLimit
 	}
+	// A reset keeps what SHOW PROFILES shows. The server trims that after a statement that it profiles, so the next one is.
+	// And this statement fails if the defaults have changed, since it then gives a value that the variable cannot have.
+	first.text += fmt.Sprintf(", profiling_history_size = 0, profiling = IF(%s = '%s', 'ON', '%s')", defaultsSQL, dialed[12], defaultsChanged)
+	second := command{comQuery, "SET ROLE " + role}
+	if role == "" { // older servers have no roles
+		second.text = "DO 0"
+	}
+	r.before = []command{{code: comResetConnection}, first, second, {comQuery, "SET profiling = DEFAULT, profiling_history_size = DEFAULT"}}
 	if len(config.Params) > 0 {
 		r.after = append(r.after, command{comQuery, setParams(config)})
 	}
@@ -72,6 +95,7 @@ func (c *conn) newResetter(ctx context.Context, config *mysql.Config) (r *resett
 	if err == nil {
 		after, err = queryRow(ctx, c.DriverConn, loginSQL)
 	}
+	r.account, r.accountCheckedAt = c.describeAccount(ctx), time.Now()
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("%w: %w", errSpoiled, err)
@@ -79,6 +103,34 @@ func (c *conn) newResetter(ctx context.Context, config *mysql.Config) (r *resett
 		return nil, errSpoiled
 	}
 	return r, nil
+}
+
+const defaultsChanged = "the defaults have changed"
+
+// describeAccount returns the login's rights, limits and default roles. What the server will not say is left out.
+func (c *conn) describeAccount(ctx context.Context) string {
+	var text []byte
+	for _, query := range []string{"SHOW GRANTS FOR CURRENT_USER", "SHOW CREATE USER CURRENT_USER"} {
+		rows, err := c.DriverConn.QueryContext(ctx, query, nil)
+		if err != nil {
+			continue
+		}
+		for row := make([]driver.Value, len(rows.Columns())); rows.Next(row) == nil; {
+			text = fmt.Appendf(text, "%s", row)
+		}
+		_ = rows.Close() // a session that has failed fails its next statement too
+	}
+	return fmt.Sprintf("%x", sha256.Sum256(text)) // the text has the hash of the password
+}
+
+// accountHasChanged follows a reset.
+func (c *conn) accountHasChanged(ctx context.Context) bool {
+	r := c.resetter
+	if time.Since(r.accountCheckedAt) < accountLasts {
+		return false
+	}
+	r.accountCheckedAt = time.Now()
+	return c.describeAccount(ctx) != r.account
 }
 
 // setParams returns the statement with which the driver sets the DSN's own parameters.
@@ -107,6 +159,8 @@ func (c *conn) reset(ctx context.Context, r *resetter, database string) error {
 	for i, refusal := range refusals {
 		if refusal != nil && commands[i].code == comInitDB {
 			return backend.Mark(classify(refusal, c.place), backend.ErrRefused)
+		} else if refusal != nil && strings.Contains(refusal.Error(), defaultsChanged) {
+			return backend.Mark(errors.New("the server's defaults have changed since the dial"), backend.ErrWornOut)
 		} else if refusal != nil {
 			return refusal
 		}
@@ -136,6 +190,9 @@ func (c *conn) Switch(ctx context.Context, database string, _ backend.Location) 
 	c.tenant.Store(&details)
 	c.databaseDropped, c.inspection = false, nil
 	err = c.reset(ctx, c.resetter, config.DBName)
+	if c.IsValid() && c.accountHasChanged(ctx) {
+		err = backend.Mark(errors.New("the account has changed since the dial"), backend.ErrWornOut)
+	}
 	if err == nil {
 		err = c.enter(ctx, config.DBName)
 	}

@@ -79,7 +79,8 @@ func TestFaultFailoverToReadOnly(t *testing.T) {
 	assert.EqualValues(t, 1, p.Stats().Dials, "a read-only transaction is no failover")
 
 	// The session is demoted, as its server would be, while new ones can write.
-	p.Do("SET default_transaction_read_only = on", write)
+	require.NoError(t, routes["Conn"](t.Context(), p, "SET default_transaction_read_only = on"))
+	p.Do(write)
 	assert.EqualValues(t, 2, p.Stats().Dials)
 
 	_, err = pg.Admin.Exec("ALTER ROLE " + p.Auth.User + " SET default_transaction_read_only = on")

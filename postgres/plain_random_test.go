@@ -36,6 +36,7 @@ const twinSchema = `DROP SCHEMA IF EXISTS a, b, public, secret CASCADE; CREATE S
 	ALTER TABLE public.items ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
 	CREATE POLICY own ON public.items USING (tenant = current_setting('app.tenant', true));
 	CREATE TABLE public.counter AS SELECT 0 AS n;
+	CREATE FUNCTION public.run(text) RETURNS void LANGUAGE plpgsql AS 'BEGIN EXECUTE $1; END';
 	CREATE FUNCTION secret.payroll() RETURNS int LANGUAGE sql AS 'SELECT 7';
 	CREATE FUNCTION public.warn() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE WARNING 'row %% of %%', NEW.id, NEW.tenant; RETURN NULL; END $$;
 	CREATE CONSTRAINT TRIGGER late AFTER INSERT ON a.items INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION public.warn();
@@ -57,11 +58,14 @@ var twinValues = []struct {
 // A twin is one side of the comparison.
 type twin struct {
 	program
-	pooled  bool
-	writer  dialertest.Tenant // another client of its database
-	pgx     func(tenant string) querier
-	sql     func(tenant string) *sql.DB
-	migrate func(statement string)
+	pooled, seesInsideFunctions bool
+	writer                      dialertest.Tenant // another client of its database
+	pgx                         func(tenant string) querier
+	sql                         func(tenant string) *sql.DB
+	// migrate runs a statement from outside the pool, by its WithDB, or under a pause.
+	migrate func(how, statement string)
+	redial  func()
+	forget  func(tenant string) // makes a plain connection as good as a new one
 }
 
 // noteOutcome keeps what a caller can act on. An error's words may have the pool's advice around them.
@@ -116,7 +120,8 @@ func (w *twin) call(on querier, depth int) {
 		n, err := on.CopyFrom(ctx, pgx.Identifier{"items"}, []string{"id", "price"}, pgx.CopyFromRows([][]any{{id, 0.123456789}}))
 		w.noteOutcome(err, n)
 	case 7:
-		w.exec(on, pick(r, "SELECT nonsense", "LOCK TABLE items", "SAVEPOINT s", "DO 'BEGIN RAISE NOTICE ''hello''; END'", ""))
+		// Behind a pooler an empty statement fails in a transaction that has failed, as any other does.
+		w.exec(on, pick(r, "SELECT nonsense", "LOCK TABLE items", "SAVEPOINT s", "DO 'BEGIN RAISE NOTICE ''hello''; END'", map[bool]string{true: "SELECT"}[w.pooled && depth > 0]))
 	case 8:
 		w.query(on, pick(r, "SELECT secret.payroll()", "SELECT array_agg(row(id, tenant) ORDER BY id) FROM items", "SELECT '2024-02-29'::date::text"))
 	case 9:
@@ -151,6 +156,32 @@ func (w *twin) transaction(on querier, depth int) {
 		w.call(tx, depth+1)
 	}
 	w.noteOutcome(pick(r, tx.Commit, tx.Commit, tx.Rollback)(w.ctx))
+}
+
+// useOwnObject makes a temporary table or a cursor whose name has had other types before.
+func (w *twin) useOwnObject(tenant string) {
+	r, on := w.random, w.pgx(tenant)
+	w.forget(tenant)
+	defer w.forget(tenant)
+	tx, err := on.Begin(w.ctx)
+	if w.noteOutcome(err); err != nil {
+		return
+	}
+	sqlType := pick(r, "int8", "float8", "numeric")
+	made := pick(r, "DECLARE c CURSOR FOR SELECT 19.99::%s", "CREATE TEMP TABLE items (id int, price %s) ON COMMIT DROP",
+		"CREATE TEMP TABLE items ON COMMIT DROP AS SELECT 1 AS id, 1::%s AS price")
+	if r.IntN(2) == 0 && w.seesInsideFunctions {
+		w.exec(tx, "SELECT public.run($1)", fmt.Sprintf(made, sqlType))
+	} else {
+		w.exec(tx, fmt.Sprintf(made, sqlType))
+	}
+	if strings.HasPrefix(made, "DECLARE") {
+		w.query(tx, "FETCH c")
+	} else {
+		w.exec(tx, "INSERT INTO items (id, price) VALUES ($1, $2)", 0, 19.99)
+		w.query(tx, "SELECT * FROM items WHERE id > $1 ORDER BY id", -1)
+	}
+	w.noteOutcome(pick(r, tx.Commit, tx.Rollback)(w.ctx))
 }
 
 // sqlCall goes through database/sql.
@@ -210,9 +241,6 @@ func TestRandomCallsRunAsOnPlainConnections(t *testing.T) {
 		"x": {Role: rich, Settings: map[string]string{"app.tenant": "x"}},
 		"y": {Role: poor, Settings: map[string]string{"app.tenant": "y", "TimeZone": "Asia/Tokyo"}},
 	}
-	bouncer, err := s.pg.StartPgBouncer(s.owner.Auth, "default_pool_size=2")
-	testdb.Require(t, err)
-	defer bouncer.Stop()
 
 	var layouts []layout
 	for _, mode := range queryModes {
@@ -230,11 +258,16 @@ func TestRandomCallsRunAsOnPlainConnections(t *testing.T) {
 			t.Run(fmt.Sprintf("%d %+v", seed, l), func(t *testing.T) {
 				connString := s.pg.ConnString()
 				if l.pooled {
+					// Each run has its own, since what a hook sets on a session of WithDB stays in the pooler, as with plain pgx.
+					bouncer, err := s.pg.StartPgBouncer(s.owner.Auth, "default_pool_size=2")
+					testdb.Require(t, err)
+					t.Cleanup(bouncer.Stop)
 					connString = bouncer.ConnString()
 				}
 				ours, plain := s.poolTwin(t, l, connString), s.plainTwin(t, l, other)
 				for _, w := range []*twin{ours, plain} {
 					w.ctx, w.pooled, w.random = t.Context(), l.pooled, rand.New(rand.NewPCG(seed, uint64(i)))
+					w.seesInsideFunctions = l.scope == "WithTransactionScope"
 					w.writer.Do(fmt.Sprintf(twinSchema, rich))
 				}
 				for step := range 150 {
@@ -252,8 +285,14 @@ func TestRandomCallsRunAsOnPlainConnections(t *testing.T) {
 func (w *twin) takeStep(step int) {
 	name := pick(w.random, "a", "b", "x", "y")
 	switch {
-	case step%50 == 49:
-		w.migrate(pick(w.random, "ALTER TABLE a.items ALTER price TYPE float8", "ALTER TABLE b.items ALTER id TYPE int4", "ALTER TABLE public.items ADD COLUMN IF NOT EXISTS added int"))
+	case step%15 == 14:
+		w.migrate(pick(w.random, "outside", "WithDB", "pause"), pick(w.random,
+			"ALTER TABLE b.items ALTER id TYPE int4", "ALTER TABLE public.items ADD COLUMN IF NOT EXISTS added int",
+			"ALTER TABLE "+pick(w.random, "a", "b", "public")+".items ALTER price TYPE "+pick(w.random, "real", "float8", "numeric")))
+	case w.random.IntN(20) == 0:
+		w.redial()
+	case w.random.IntN(8) == 0:
+		w.useOwnObject(name)
 	case w.random.IntN(4) == 0:
 		w.sqlCall(w.sql(name))
 	default:
@@ -299,12 +338,23 @@ func (s *site) plainTwin(t *testing.T, l layout, owner dialertest.Tenant) *twin 
 	dialAll()
 	t.Cleanup(closeAll)
 	w.pgx, w.sql = func(name string) querier { return conns[name] }, func(name string) *sql.DB { return dbs[name] }
-	w.migrate = func(statement string) {
+	w.redial, w.forget = func() {}, func(name string) { require.NoError(t, conns[name].DeallocateAll(t.Context())) }
+	w.migrate = func(_, statement string) {
 		closeAll()
 		owner.Do(statement)
 		dialAll()
 	}
 	return w
+}
+
+// orNone gives the shared database itself no scope, for migrations.
+func orNone(scope func(cp.Details) postgres.Scope, shared string) func(cp.Details) postgres.Scope {
+	return func(d cp.Details) postgres.Scope {
+		if d.Database == shared {
+			return postgres.Scope{}
+		}
+		return scope(d)
+	}
 }
 
 func (s *site) poolTwin(t *testing.T, l layout, connString string) *twin {
@@ -318,9 +368,9 @@ func (s *site) poolTwin(t *testing.T, l layout, connString string) *twin {
 	}
 	switch l.scope {
 	case "WithScope":
-		opts = append(opts, postgres.WithScope(s.scope))
+		opts = append(opts, postgres.WithScope(orNone(s.scope, s.owner.Database)))
 	case "WithTransactionScope":
-		opts = append(opts, postgres.WithTransactionScope(s.callScope))
+		opts = append(opts, postgres.WithTransactionScope(func(_ context.Context, d cp.Details) postgres.Scope { return orNone(s.scope, s.owner.Database)(d) }))
 	}
 	inner := dialerFor(t, connString+modeParam(l.mode), opts...)
 	dialer := cp.Dialer(inner)
@@ -335,8 +385,27 @@ func (s *site) poolTwin(t *testing.T, l layout, connString string) *twin {
 		return p.As(s.as(name).Details)
 	}
 	w.pgx, w.sql = func(name string) querier { return native(as(name)) }, func(name string) *sql.DB { return as(name).View() }
-	// A migration may cost the session one error, and after that all is as on a new connection.
-	w.migrate = func(statement string) {
+	w.redial, w.forget = p.Redial, func(string) {}
+	w.migrate = func(how, statement string) {
+		switch how {
+		case "WithDB":
+			require.NoError(t, p.SetMaxConnections(t.Context(), 2)) // so that the tenants' session stays
+			held := as("a").Hold()
+			require.NoError(t, p.WithDB(t.Context(), p.Auth, p.Database, func(db *sql.DB) error {
+				_, err := db.Exec(statement)
+				return err
+			}))
+			require.NoError(t, errors.Join(held.Close(), p.SetMaxConnections(t.Context(), 1)))
+			w.transcript = nil // the migration's own notices
+			return
+		case "pause":
+			resume, err := p.Pause(t.Context(), map[bool]string{true: p.Database, false: "a"}[l.scope == "" || !strings.Contains(statement, " a.")])
+			require.NoError(t, err)
+			defer resume()
+			s.owner.Do(statement)
+			return
+		}
+		// One from outside may cost the session one error, and after that all is as on a new connection.
 		s.owner.Do(statement)
 		failed := 0
 		for range 2 {

@@ -436,18 +436,6 @@ func TestASlowDialNamesDialTimeout(t *testing.T) {
 	require.ErrorContains(t, p.Try(t.Context(), "SELECT 1"), "DialTimeout")
 }
 
-func TestAnotherSessionsDescriptionSavesARoundTrip(t *testing.T) {
-	var writes atomic.Int64
-	s := newSite(t, 1)
-	s.perTransaction(s.pg.ConnString(), 2, countWrites(&writes))
-	first, second := s.as("a").Hold(), s.as("a").Hold()
-	must(t, second, "SELECT 1")
-	require.NoError(t, first.QueryRowContext(t.Context(), whose).Scan(new(string)))
-	writes.Store(0)
-	require.NoError(t, second.QueryRowContext(t.Context(), whose).Scan(new(string)))
-	assert.EqualValues(t, 1, writes.Load())
-}
-
 func TestASessionsStatementsAreBounded(t *testing.T) {
 	s := newSite(t, 1)
 	s.perTransaction(s.pg.ConnString()+" statement_cache_capacity=100", 1)

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/sqlbridge"
 	"github.com/connectionpool/connectionpool/postgres/internal/pgsession"
 )
@@ -71,12 +72,18 @@ func (t *tx) Commit(ctx context.Context) error {
 		_ = t.Rollback(ctx) // as after any commit that fails, the transaction is over
 		return err
 	}
-	return t.end(ctx, func(s *pgsession.Session) error {
+	sent := false
+	err := t.end(ctx, func(s *pgsession.Session) error {
+		sent = ctx.Err() == nil
 		if s.Exposed() {
 			return t.Tx.Commit(ctx)
 		}
 		return s.Commit(ctx, t.Tx.Commit)
 	})
+	if sent && err != nil && (errors.Is(err, ctx.Err()) || t.loan.direct.WasTaken()) {
+		return backend.NoAnswer(err)
+	}
+	return err
 }
 
 func (t *tx) Rollback(ctx context.Context) error {

@@ -97,7 +97,7 @@ func TestTransactionScopeFailsClosed(t *testing.T) {
 }
 
 func TestTransactionScopeLeavesNothingToTheNextTenant(t *testing.T) {
-	bothWays(t, func(t *testing.T, s *site, _ string) {
+	bothWays(t, func(t *testing.T, s *site, connString string) {
 		s.owner.Do("CREATE SEQUENCE public.s")
 		s.scopes["x"], s.scopes["y"] = postgres.Scope{Settings: map[string]string{"app.tenant": "x"}}, postgres.Scope{}
 		const left = `SELECT concat_ws(' ', current_user, current_setting('transaction_read_only'), nullif(current_setting('my.secret', true), ''),
@@ -109,14 +109,14 @@ func TestTransactionScopeLeavesNothingToTheNextTenant(t *testing.T) {
 				"CREATE TEMP TABLE left_over ()", "DECLARE c CURSOR WITH HOLD FOR SELECT 1", "SELECT pg_advisory_lock(1)", "PREPARE mine AS SELECT 1",
 				"SET my.secret = 'left'", "SELECT nextval('s')", "LISTEN news", "SET ROLE " + role, "SET default_transaction_read_only = on",
 			} {
-				s.as(pair[0]).Do(leave)
+				require.NoError(t, routes["Conn"](t.Context(), s.as(pair[0]), leave))
 				require.Error(t, s.as(pair[1]).Try(t.Context(), "SELECT lastval()"), leave)
 				assert.Equal(t, s.owner.Auth.User+" off 0", s.as(pair[1]).Text(left), leave)
 			}
 		}
 		s.as("x").Do("SELECT 1")
 		assert.Empty(t, s.as("y").Text("SELECT current_setting('app.tenant')"))
-		s.dials(3) // a session that has turned read-only is replaced
+		s.dials(map[bool]int{true: 3, false: 1}[connString == s.pg.ConnString()]) // one that has turned read-only is replaced, unless it is a pooler's
 		assert.Zero(t, s.pool.Stats().Switches)
 	})
 }

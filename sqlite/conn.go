@@ -1,10 +1,12 @@
 package sqlite
 
 import (
+	"cmp"
 	"context"
 	"database/sql/driver"
 	"errors"
 	"reflect"
+	"strings"
 	"sync"
 	"time"
 
@@ -18,8 +20,9 @@ import (
 
 type conn struct {
 	dialkit.Conn
-	path   string
-	handle uintptr // SQLite's own, or 0 if the driver hides it
+	path     string
+	readOnly bool    // as its parameters and hooks have left it
+	handle   uintptr // SQLite's own, or 0 if the driver hides it
 }
 
 // handleOf reads a private field, since the driver interrupts a query only up to its first row.
@@ -69,16 +72,40 @@ func (c *conn) SQL() driver.Conn                                     { return c 
 func (*conn) Switch(context.Context, string, backend.Location) error { return errors.ErrUnsupported }
 
 func (c *conn) CheckNothingLeft(context.Context) error {
-	if c.inTx() {
-		return backend.ErrLeavesTxOpen
+	if !c.MayHaveChanged {
+		return nil
 	}
+	ctx := context.Background() // nothing here waits for a lock
+	if open, err := c.inTx(ctx); open || err != nil {
+		return cmp.Or(err, backend.ErrLeavesTxOpen)
+	}
+	// A user who has a hook for resets has said that sessions keep nothing.
+	if readOnly, err := c.isReadOnly(ctx); readOnly && !c.readOnly && c.Reset == nil || err != nil {
+		return cmp.Or(err, backend.ErrLeavesReadOnly)
+	}
+	c.MayHaveChanged = false
 	return nil
 }
 
-// inTx tries BEGIN, which fails inside a transaction and waits for no lock.
-func (c *conn) inTx() bool {
-	c.MayHaveChanged = c.MayHaveChanged && c.Run(context.Background(), "BEGIN; ROLLBACK") != nil
-	return c.MayHaveChanged
+// inTx tries BEGIN, which fails inside a transaction.
+func (c *conn) inTx(context.Context) (bool, error) {
+	err := c.Run(context.Background(), "BEGIN; ROLLBACK") // an interrupt could come between the two
+	if err != nil && strings.Contains(err.Error(), "within a transaction") {
+		return true, nil
+	}
+	return false, err
+}
+
+func (c *conn) isReadOnly(ctx context.Context) (bool, error) {
+	value, err := readPragma(ctx, c.DriverConn, "query_only")
+	return value == "1", err
+}
+
+func (c *conn) SetUp(ctx context.Context) (reinterpreted bool, err error) {
+	if reinterpreted, err = c.Conn.SetUp(ctx); err == nil {
+		c.readOnly, err = c.isReadOnly(ctx)
+	}
+	return reinterpreted, err
 }
 
 func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
@@ -87,6 +114,7 @@ func (c *conn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, e
 		c.MayHaveChanged = true
 		return nil, err
 	}
+	c.TxBegun()
 	return tx{raw, c}, nil
 }
 
@@ -96,8 +124,20 @@ type tx struct {
 	conn *conn
 }
 
-func (t tx) Commit() error   { return t.ended(t.raw.Commit()) }
-func (t tx) Rollback() error { return t.ended(t.raw.Rollback()) }
+func (t tx) Commit() error {
+	if err := t.conn.EndTx(context.Background()); err != nil {
+		return t.ended(err)
+	}
+	return t.ended(t.raw.Commit())
+}
+
+func (t tx) Rollback() error {
+	if t.conn.EndTx(context.Background()) != nil {
+		t.conn.MayHaveChanged = true
+		return nil // the server has rolled back, or else Clean has the connection closed
+	}
+	return t.ended(t.raw.Rollback())
+}
 
 func (t tx) ended(err error) error {
 	t.conn.MayHaveChanged = t.conn.MayHaveChanged || err != nil
@@ -105,8 +145,13 @@ func (t tx) ended(err error) error {
 }
 
 func (c *conn) Clean(ctx context.Context) error {
-	if c.inTx() {
+	switch err := c.CheckNothingLeft(ctx); {
+	case errors.Is(err, backend.ErrLeavesTxOpen):
 		return errors.New("a transaction was left open")
+	case errors.Is(err, backend.ErrLeavesReadOnly):
+		return errors.New("the session was left read-only")
+	case err != nil:
+		return err
 	}
 	return c.Clear(ctx)
 }

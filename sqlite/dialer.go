@@ -27,11 +27,11 @@ import (
 // A Dialer is a [connectionpool.Dialer] for a folder of SQLite files.
 type Dialer struct {
 	link
-	dir                 string
-	params              string
-	autoVacuum          string // the number of the mode that params asked for, or ""
-	mustExist           bool
-	afterConnect, reset dialkit.Hook
+	dir                   string
+	params                string
+	autoVacuum            string // the number of the mode that params asked for, or ""
+	mustExist, textToTime bool
+	afterConnect, reset   dialkit.Hook
 }
 
 // An Option changes a [Dialer].
@@ -116,7 +116,10 @@ func (d files) Open(ctx context.Context, details connectionpool.Details, _ backe
 		}
 	}()
 	c.Details, c.AfterConnect, c.Reset = details, d.afterConnect, d.reset
-	if err := c.RunAfterConnect(ctx); err != nil {
+	if err = c.RunAfterConnect(ctx); err == nil {
+		c.readOnly, err = c.isReadOnly(ctx)
+	}
+	if err != nil {
 		return nil, fmt.Errorf("sqlite: %w", err)
 	}
 	ready = true
@@ -166,6 +169,7 @@ func (d *Dialer) open(ctx context.Context, name string, mayCreate bool) (*conn, 
 	}
 
 	c := &conn{path: path, handle: handleOf(raw), Conn: dialkit.Conn{DriverConn: raw.(dialkit.DriverConn), MultiStatements: true}}
+	c.InTx, c.WrapRows = c.inTx, d.withTimes
 	err = c.setAutoVacuum(ctx, d.autoVacuum)
 	if err == nil {
 		err = c.runWhenFree(ctx, "PRAGMA journal_mode = WAL")

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"modernc.org/sqlite"
@@ -19,7 +20,7 @@ import (
 // mode, and may replace the dialer's _txlock and busy_timeout.
 //
 // Set _time_format=sqlite for new files. By default a time is stored as Go prints it, which
-// SQLite's date functions cannot read, and which cannot be read back if its zone has no name.
+// SQLite's date functions cannot read.
 //
 // [NewDialer] refuses a parameter that the driver does not know, one that would change which
 // file is opened, and a journal mode.
@@ -49,6 +50,7 @@ func (d *Dialer) completeParams() error {
 		}
 	}
 
+	d.textToTime, _ = strconv.ParseBool(params.Get("_texttotime"))
 	if !params.Has("_txlock") {
 		params.Set("_txlock", "immediate")
 	}
@@ -84,12 +86,12 @@ func tryParams(query string) (autoVacuum string, err error) {
 	if err != nil {
 		return "", err
 	}
-	autoVacuum, err = readAutoVacuum(context.Background(), conn.(driver.QueryerContext))
+	autoVacuum, err = readPragma(context.Background(), conn.(driver.QueryerContext), "auto_vacuum")
 	return autoVacuum, errors.Join(err, conn.Close())
 }
 
-func readAutoVacuum(ctx context.Context, conn driver.QueryerContext) (string, error) {
-	rows, err := conn.QueryContext(ctx, "PRAGMA auto_vacuum", nil)
+func readPragma(ctx context.Context, conn driver.QueryerContext, name string) (string, error) {
+	rows, err := conn.QueryContext(ctx, "PRAGMA "+name, nil)
 	if err != nil {
 		return "", err
 	}
@@ -103,7 +105,7 @@ func (c *conn) setAutoVacuum(ctx context.Context, mode string) error {
 	if mode == "" {
 		return nil
 	}
-	if present, err := readAutoVacuum(ctx, c.DriverConn); err != nil || present == mode {
+	if present, err := readPragma(ctx, c.DriverConn, "auto_vacuum"); err != nil || present == mode {
 		return err
 	}
 	return c.runWhenFree(ctx, "PRAGMA auto_vacuum = "+mode)

@@ -1,6 +1,9 @@
 package backend
 
-import "errors"
+import (
+	"errors"
+	"fmt"
+)
 
 // A backend wraps its errors in these, or gives them one by [Mark].
 var (
@@ -33,6 +36,11 @@ var (
 	ErrHidden = errors.New("a dialer with scopes works only if it is given to connectionpool.New itself, and its connections are not wrapped: " +
 		"use connectionpool.WrapDriver for middleware, and the dialer's WithBeforeConnect to act on each dial")
 )
+
+// NoAnswer returns the error of a commit that was sent, if cause has ended the wait for its answer.
+func NoAnswer(cause error) error {
+	return fmt.Errorf("connectionpool: the commit was sent, but its outcome is unknown: %w", cause)
+}
 
 // Mark returns an error with the text of err that also matches mark.
 func Mark(err, mark error) error { return markedError{err, mark} }

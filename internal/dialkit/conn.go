@@ -32,15 +32,19 @@ type Hook func(ctx context.Context, d connectionpool.Details, exec func(query st
 type Conn struct {
 	DriverConn
 	Details             connectionpool.Details
-	AfterConnect, Reset Hook        // either may be nil
-	MultiStatements     bool        // one call may run several statements
-	AfterStatement      func(error) // if not nil, is told how each statement went
+	AfterConnect, Reset Hook                          // either may be nil
+	MultiStatements     bool                          // one call may run several statements
+	AfterStatement      func(error)                   // if not nil, is told how each statement went
+	WrapRows            func(driver.Rows) driver.Rows // or nil
+	// InTx asks the server whether a transaction is open.
+	InTx func(context.Context) (bool, error)
 
 	// MayHaveChanged is set by a statement that could have changed the session.
 	MayHaveChanged bool
 
 	preparedFor   context.Context // the context that AfterConnect last ran with, until Reset has undone that; else nil
-	reinterpreted bool            // a hook may have changed what prepared statements mean
+	tx            transaction
+	reinterpreted bool // a hook may have changed what prepared statements mean
 }
 
 // harmless are the leading keywords that cannot leave a transaction open.
@@ -53,9 +57,24 @@ func (c *Conn) noteStatement(query string, err error) {
 	if !sqltext.StartsWith(query, harmless...) || c.MultiStatements && sqltext.MaybeSeveral(query) {
 		c.MayHaveChanged = true
 	}
+	c.noteError(err)
+}
+
+func (c *Conn) noteError(err error) {
+	if err != nil && c.tx.open && !c.tx.ended {
+		c.tx.failure = err
+	}
 	if c.AfterStatement != nil {
 		c.AfterStatement(err)
 	}
+}
+
+func (c *Conn) noteQuery(query string, rows driver.Rows, err error) (driver.Rows, error) {
+	c.noteStatement(query, err)
+	if err == nil && c.WrapRows != nil {
+		rows = c.WrapRows(rows)
+	}
+	return rows, err
 }
 
 // Unwrap returns the driver's connection, on which anything may then happen.
@@ -74,6 +93,9 @@ func (c *Conn) CheckNamedValue(arg *driver.NamedValue) error {
 
 // ExecContext calls the driver's, and notes the statement.
 func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	if err := c.checkTx(ctx, query); err != nil {
+		return nil, err
+	}
 	result, err := c.DriverConn.ExecContext(ctx, query, args)
 	c.noteStatement(query, err)
 	return result, err
@@ -81,9 +103,11 @@ func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.Name
 
 // QueryContext calls the driver's, and notes the statement.
 func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	if err := c.checkTx(ctx, query); err != nil {
+		return nil, err
+	}
 	rows, err := c.DriverConn.QueryContext(ctx, query, args)
-	c.noteStatement(query, err)
-	return rows, err
+	return c.noteQuery(query, rows, err)
 }
 
 // PrepareContext returns the driver's statement, wrapped so that each run is noted.
@@ -109,15 +133,20 @@ type stmt struct {
 }
 
 func (s *stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
+	if err := s.conn.checkTx(ctx, s.query); err != nil {
+		return nil, err
+	}
 	result, err := s.driverStmt.ExecContext(ctx, args)
 	s.conn.noteStatement(s.query, err)
 	return result, err
 }
 
 func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
+	if err := s.conn.checkTx(ctx, s.query); err != nil {
+		return nil, err
+	}
 	rows, err := s.driverStmt.QueryContext(ctx, args)
-	s.conn.noteStatement(s.query, err)
-	return rows, err
+	return s.conn.noteQuery(s.query, rows, err)
 }
 
 //revive:disable:exported // backend.Session describes these.
@@ -125,9 +154,13 @@ func (s *stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driv
 func (c *Conn) Resume(ctx context.Context) error { return c.ResetSession(ctx) }
 func (c *Conn) Check(ctx context.Context) error  { return c.Ping(ctx) }
 func (c *Conn) BeginLoan(backend.Scope) (needsSetUp bool) {
-	return c.Reset != nil && c.AfterConnect != nil
+	return c.Reset != nil && (c.AfterConnect != nil || c.reinterpreted)
 }
-func (*Conn) Explain(err error) error { return err }
+
+func (c *Conn) Explain(err error) error {
+	c.noteError(err)
+	return err
+}
 
 // ForgetStatements has nothing to do, since only the pool keeps statements, and not the driver.
 func (*Conn) ForgetStatements() {}

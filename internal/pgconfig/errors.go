@@ -18,12 +18,13 @@ func Classify(err error, place backend.ServerLimit) error {
 	if connectErr, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		connectErr.Config.Password = "" // it is this dial's copy
 	}
-	if limit, met := limitMet(err, place); met {
+	decisive := decisiveError(err)
+	if limit, met := limitMet(decisive, place); met {
 		return dialkit.ServerFull(limit, err)
 	}
-	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	pgErr, ok := errors.AsType[*pgconn.PgError](decisive)
 	switch {
-	case !ok && dialkit.IsUnreachable(err), ok && isUnavailable(pgErr):
+	case isUnavailable(decisive):
 		return backend.Mark(err, backend.ErrUnavailable)
 	case !ok:
 	// PgBouncer has one code for all of its errors.
@@ -39,9 +40,32 @@ func Classify(err error, place backend.ServerLimit) error {
 	return err
 }
 
-// isUnavailable reports whether the server is stopping, has crashed, is starting, or lets nobody into the database.
-func isUnavailable(err *pgconn.PgError) bool {
-	return slices.Contains([]string{"57P01", "57P02", "57P03", "55000"}, err.Code)
+// decisiveError returns the error of the host that has decided a dial: the last one that was there to answer. pgx joins those of all that it has tried.
+func decisiveError(err error) error {
+	hosts, joined := errors.AsType[interface {
+		error
+		Unwrap() []error
+	}](err)
+	if !joined {
+		return err
+	}
+	var decisive error
+	for _, err := range hosts.Unwrap() {
+		if _, answered := errors.AsType[*pgconn.PgError](err); decisive == nil || answered && !isUnavailable(err) {
+			decisive = err
+		}
+	}
+	return decisive
+}
+
+// isUnavailable reports whether a host cannot be reached, is stopping, has crashed, is starting, lets nobody
+// into the database, or does not have the role that target_session_attrs asks for, as during a failover.
+func isUnavailable(err error) bool {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return slices.Contains([]string{"57P01", "57P02", "57P03", "55000"}, pgErr.Code)
+	}
+	wrongRoles := []error{pgconn.ErrReadOnlyConnection, pgconn.ErrReadWriteConnection, pgconn.ErrPrimaryConnection, pgconn.ErrStandbyConnection}
+	return dialkit.IsUnreachable(err) || slices.ContainsFunc(wrongRoles, func(role error) bool { return errors.Is(err, role) })
 }
 
 var (

@@ -16,6 +16,7 @@ import (
 )
 
 var (
+	psqlCommand = regexp.MustCompile(`^(\$ )?(\w+=\S+ +)*(\S*/)?psql\s+[-"'\w]`)
 	// A URL that stands where a key or a whole value should.
 	strayURL = regexp.MustCompile(`(?i)^[^=]*://|postgres(ql)?://`)
 	// What pgx has taken for a setting, though it says where to connect.
@@ -36,6 +37,9 @@ var (
 // the default host, and send it the URL as the name of a setting.
 func Parse(connString string) (*pgx.ConnConfig, error) {
 	connString = dialkit.Unquote(connString)
+	if psqlCommand.MatchString(connString) {
+		return nil, malformed("it is a whole psql command: pass only its URL or its key=value pairs")
+	}
 	if !isURL(connString) && strayURL.MatchString(connString) {
 		return nil, malformed("a URL must begin with postgres:// or postgresql://, with nothing such as jdbc: or a variable's name before it")
 	}

@@ -71,7 +71,7 @@ func (b *Bridge[K]) DBFunc(keyOf func(context.Context) (K, error)) *sql.DB {
 }
 
 func (*Bridge[K]) openView(c connector[K]) *sql.DB {
-	c.settings, c.statements = new(viewSettings[K]), new(viewStatements)
+	c.settings, c.statements = &viewSettings[K]{refuses: c.keyOf != nil}, new(viewStatements)
 	front := sql.OpenDB(c)
 	c.settings.front = front
 	front.SetMaxIdleConns(idleHandles) // a new handle prepares its statements anew

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"database/sql"
+	"errors"
 
 	"github.com/connectionpool/connectionpool/internal/backend"
 )
@@ -35,7 +36,9 @@ func (b *Bridge[K]) WithTx(ctx context.Context, r Request[K], opts *sql.TxOption
 	err = cmp.Or(err, ctx.Err())
 	endErr := l.endTx(err == nil)
 	l.end()
-	if err == nil && endErr != nil {
+	if err == nil && endErr != nil && errors.Is(endErr, ctx.Err()) {
+		return endErr // which may say more
+	} else if err == nil && endErr != nil {
 		return cmp.Or(ctx.Err(), endErr)
 	}
 	return MaybeSent(err)

@@ -1,6 +1,7 @@
 package sqlbridge
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
@@ -43,7 +44,9 @@ const restoreTimeout = 2 * time.Second
 // viewSettings holds, for each tenant of a view, the settings that its calls have left
 // different from their connection's own. Any goroutine may use it.
 type viewSettings[K comparable] struct {
-	front   *sql.DB      // the view itself
+	front *sql.DB // the view itself
+	// refuses is set for a DBFunc, which serves all of a tenant's requests. One of them must not turn the checks off for the others.
+	refuses bool
 	tenants atomic.Int64 // len(values), so that most calls need no lock
 	mu      sync.Mutex
 	values  map[viewTenant[K]]settingValues
@@ -72,9 +75,9 @@ func (v *viewSettings[K]) set(tenant viewTenant[K], which int, value string) {
 
 // loanSettings are the settings that are followed during one loan. The Conn's lock guards them.
 type loanSettings struct {
-	own    settingValues // what the connection had
-	given  settingValues // what the borrower began with
-	record func(which int, value string)
+	own    settingValues                 // what the connection had
+	given  settingValues                 // what the borrower began with
+	record func(which int, value string) // nil if a change is refused
 }
 
 // apply gives the connection of l the values that the view has for tenant.
@@ -93,14 +96,18 @@ func (v *viewSettings[K]) apply(ctx context.Context, l *loan, tenant viewTenant[
 	return nil
 }
 
-// followMentioned has the settings that query names read back when the loan ends. It is
+// followMentioned has the settings that a statement names read back when the loan ends. It is
 // not for a Conn or a transaction, whose settings are their own.
-func (v *viewSettings[K]) followMentioned(ctx context.Context, l *loan, tenant viewTenant[K], query string) error {
-	if !strings.Contains(query, "_") || !sqltext.Mentions(query, "set ", "set\t", "set\n", "set@", "set/", "pragma") {
+func (v *viewSettings[K]) followMentioned(ctx context.Context, l *loan, tenant viewTenant[K], query string, args []driver.NamedValue) error {
+	if !sqltext.Mentions(query, "set", "pragma") {
 		return nil
 	}
 	for which, setting := range constraintSettings {
-		if !sqltext.Mentions(query, setting.name) {
+		isName := func(arg driver.NamedValue) bool {
+			text, _ := arg.Value.(string)
+			return strings.EqualFold(text, setting.name)
+		}
+		if !sqltext.Mentions(query, setting.name) && !slices.ContainsFunc(args, isName) {
 			continue
 		}
 		if err := v.follow(ctx, l, tenant, which, ""); err != nil {
@@ -131,7 +138,10 @@ func (v *viewSettings[K]) follow(ctx context.Context, l *loan, tenant viewTenant
 				"set it inside a transaction, or use WithDB on the server itself", constraintSettings[which].name)
 		}
 		if l.settings == nil {
-			l.settings = &loanSettings{record: func(which int, value string) { v.set(tenant, which, value) }}
+			l.settings = new(loanSettings)
+		}
+		if !v.refuses {
+			l.settings.record = func(which int, value string) { v.set(tenant, which, value) }
 		}
 		l.settings.own[which], l.settings.given[which] = own, own
 		if value == "" || value == own {
@@ -140,6 +150,23 @@ func (v *viewSettings[K]) follow(ctx context.Context, l *loan, tenant viewTenant
 		l.settings.given[which] = value
 		return l.writeSetting(ctx, which, value)
 	})
+}
+
+// checkSettingsKept fails if the loan's one statement has changed a setting that the view will not repeat. The Conn must be locked.
+func (l *loan) checkSettingsKept(ctx context.Context) error {
+	if l.settings == nil || l.settings.record != nil {
+		return nil
+	}
+	for which, own := range l.settings.own {
+		if own == "" {
+			continue
+		}
+		if value, err := l.readSetting(ctx, which); err != nil || value != own {
+			return cmp.Or(err, fmt.Errorf("connectionpool: a DBFunc does not keep %s from one call to the next, since that would change it for all of "+
+				"the tenant's requests: use WithDB, a Tx or a Conn", constraintSettings[which].name))
+		}
+	}
+	return nil
 }
 
 // restoreSettings ends a loan. It tells the view what the borrower has changed, and gives the
@@ -161,7 +188,7 @@ func (l *loan) restoreSettings() {
 		}
 		value, err := l.readSetting(ctx, which)
 		switch {
-		case err != nil, value == followed.given[which]:
+		case err != nil, value == followed.given[which], followed.record == nil:
 		case value == own:
 			followed.record(which, "")
 		default:

@@ -3,6 +3,7 @@ package sqlbridge
 import (
 	"context"
 	"database/sql/driver"
+	"errors"
 
 	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/readahead"
@@ -57,6 +58,12 @@ func (d *DirectLoan) End(failed error) {
 func OpenResult[Item any](d *DirectLoan, queue *readahead.Queue[Item], source readahead.Source[Item], anchor *readahead.Anchor) {
 	queue.Open(source, d.loan.budget, anchor, d.loan.stack)
 	d.loan.showResult(&queue.Result)
+}
+
+// WasTaken reports whether the pool has taken the connection back, or Abort has.
+func (d *DirectLoan) WasTaken() bool {
+	cause := context.Cause(d.loan.Taken)
+	return d.loan.cause.Load() != nil || cause != nil && !errors.Is(cause, context.Canceled)
 }
 
 // EndEarly is End, for a loan whose rows have been read ahead.

@@ -206,18 +206,18 @@ func (h *handle[K]) QueryContext(ctx context.Context, query string, args []drive
 }
 
 // beforeStatement starts the loan if need be, and returns the caller's own context.
-func (h *handle[K]) beforeStatement(ctx context.Context, st *statement) (_ context.Context, err error) {
+func (h *handle[K]) beforeStatement(ctx context.Context, st *statement, args []driver.NamedValue) (_ context.Context, err error) {
 	ctx, err = h.startLoan(ctx)
 	st.isWholeLoan = !h.spansStatements && !h.keepsLoan()
 	if err == nil && st.isWholeLoan && h.isView() {
-		err = h.settings.followMentioned(ctx, h.loan, h.tenant, st.query)
+		err = h.settings.followMentioned(ctx, h.loan, h.tenant, st.query, args)
 	}
 	return ctx, err
 }
 
 func (h *handle[K]) exec(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Result, error) {
 	st := statement{query: query, pin: p}
-	ctx, err := h.beforeStatement(ctx, &st)
+	ctx, err := h.beforeStatement(ctx, &st, args)
 	if err != nil {
 		return nil, err
 	}
@@ -226,7 +226,7 @@ func (h *handle[K]) exec(ctx context.Context, query string, args []driver.NamedV
 
 func (h *handle[K]) query(ctx context.Context, query string, args []driver.NamedValue, p *pin) (driver.Rows, error) {
 	st := statement{query: query, pin: p}
-	ctx, err := h.beforeStatement(ctx, &st)
+	ctx, err := h.beforeStatement(ctx, &st, args)
 	if err != nil {
 		return nil, err
 	}
@@ -265,7 +265,7 @@ func (h *handle[K]) PrepareContext(ctx context.Context, query string) (driver.St
 		h.spansStatements = h.spansStatements || isOnConn(stack)
 		return st, nil // which tenant it is for is known only when it runs
 	}
-	ctx, err := h.startLoan(ctx)
+	ctx, err := h.beforeStatement(ctx, &statement{query: query}, nil) // SQLite carries out a PRAGMA when it prepares it
 	if err == nil {
 		err = h.loan.prepare(ctx, query, &st.pin)
 	}

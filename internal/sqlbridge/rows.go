@@ -190,7 +190,7 @@ func (r *rows) close() error {
 	r.link.Remove()
 	err := r.note(r.closeRaw())
 	if err == nil && r.endsLoan {
-		err = c.session.CheckNothingLeft(r.ctx)
+		err = r.loan.checkNothingLeft(r.ctx)
 	}
 	r.deadline.stop()
 	c.finish(r.statement, r.binding)

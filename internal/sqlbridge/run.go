@@ -85,7 +85,7 @@ func (l *loan) exec(ctx context.Context, s statement, args arguments) (result dr
 			result = copyResult(raw)
 		}
 		if err == nil && s.isWholeLoan {
-			err = l.Conn.session.CheckNothingLeft(ctx)
+			err = l.checkNothingLeft(ctx)
 		}
 		l.Conn.finish(st, b)
 		return err

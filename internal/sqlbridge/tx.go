@@ -43,11 +43,26 @@ func (l *loan) begin(ctx context.Context, opts driver.TxOptions) (result driver.
 	return result, err
 }
 
-func (t *tx) Commit() error   { return t.loan.call(func() error { return t.end(true) }) }
+func (t *tx) Commit() error {
+	sent := false
+	err := t.loan.call(func() error {
+		sent = t.ctx.Err() == nil
+		return t.end(true)
+	})
+	c := t.loan.Conn
+	if sent && err != nil && (c.life.Err() != nil || !c.info.Plain && t.ctx.Err() != nil && errors.Is(err, t.ctx.Err())) {
+		return backend.NoAnswer(err)
+	}
+	return err
+}
+
 func (t *tx) Rollback() error { return t.loan.call(func() error { return t.end(false) }) }
 
 func (t *tx) end(commit bool) error {
 	c := t.loan.Conn
+	if !t.link.Linked() { // both the pool and database/sql may end it
+		return sql.ErrTxDone
+	}
 	defer t.binding.release()
 	defer t.deadline.stop()
 	t.link.Remove()
@@ -75,14 +90,20 @@ func (l *loan) endTx(commit bool) error {
 	if l.ended.Load() {
 		return sql.ErrTxDone
 	}
-	return l.call(func() error {
-		t := l.Conn.txs.Front()
-		if t == nil {
+	var t *tx
+	if err := l.call(func() error {
+		if t = l.Conn.txs.Front(); t == nil {
 			return sql.ErrTxDone
 		}
 		for r := range l.Conn.rows.All {
 			_ = r.close() // an error that matters fails the commit too
 		}
-		return t.end(commit)
-	})
+		return nil
+	}); err != nil {
+		return err
+	}
+	if commit {
+		return t.Commit()
+	}
+	return t.Rollback()
 }

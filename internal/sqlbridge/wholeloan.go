@@ -20,3 +20,11 @@ func (l *loan) checkBeforeSending(ctx context.Context, st statement) error {
 	}
 	return err
 }
+
+// checkNothingLeft follows a statement that is all of its loan. The Conn must be locked.
+func (l *loan) checkNothingLeft(ctx context.Context) error {
+	if err := l.Conn.session.CheckNothingLeft(ctx); err != nil {
+		return err
+	}
+	return l.checkSettingsKept(ctx)
+}

@@ -23,14 +23,15 @@ func Begins(query string) bool {
 var beginWords = strings.Fields(`TRANSACTION TRAN WORK DEFERRED IMMEDIATE EXCLUSIVE ISOLATION LEVEL READ ONLY WRITE
 	COMMITTED UNCOMMITTED REPEATABLE SERIALIZABLE NOT DEFERRABLE WITH CONSISTENT SNAPSHOT`)
 
-// Reinterprets reports whether query may change what the text of a later
-// statement means, which servers fix when they prepare it.
+// Reinterprets reports whether query may change what the text of a later statement means, which servers fix when they
+// prepare it. Any SET may, except that of one user variable.
 func Reinterprets(query string) bool {
-	if StartsWith(query, "SET") && !MaybeSeveral(query) {
-		return Mentions(query, "mode", "names", "char", "collation", "path", "role", "schema")
+	if first, rest := firstWord(query); strings.EqualFold(first, "SET") {
+		rest = strings.TrimSpace(rest)
+		return !strings.HasPrefix(rest, "@") || strings.HasPrefix(rest, "@@") || strings.Contains(rest, ",") || MaybeSeveral(rest)
 	}
 	return MaybeSeveral(query) ||
-		StartsWith(query, "", "USE", "ALTER", "CREATE", "DROP", "RENAME", "EXECUTE", "ATTACH", "DETACH", "RESET", "DISCARD")
+		StartsWith(query, "", "USE", "ALTER", "CREATE", "DROP", "RENAME", "EXECUTE", "CALL", "DO", "PRAGMA", "ATTACH", "DETACH", "RESET", "DISCARD")
 }
 
 // Mentions looks for any of words, which are in lower case, without allocating.

@@ -1,6 +1,6 @@
 // Soak keeps tenants working on servers of its own: PostgreSQL with each kind of scope, and
-// then MariaDB. Each is behind a proxy, while one fault follows another. It then checks that nothing was
-// lost or misplaced, and exits with 1 if anything was.
+// then MariaDB. Each is behind a proxy, while one fault follows another. Last, the same work runs on SQLite files.
+// It checks that nothing was lost or misplaced, and exits with 1 if anything was.
 package main
 
 import (
@@ -62,6 +62,9 @@ func run(ctx context.Context, length time.Duration) error {
 		if err != nil {
 			return err
 		}
+	}
+	if err := soakSQLite(ctx, length/4, r); err != nil {
+		return err
 	}
 
 	after, proxys := goroutines(before)

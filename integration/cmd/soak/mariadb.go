@@ -51,6 +51,9 @@ func (mariaSite) tenants() []connectionpool.Details {
 
 func (mariaSite) stray(connectionpool.Details) string { return "" }
 
+// doom fails as the loser of a deadlock does.
+func (mariaSite) doom() string { return "BEGIN NOT ATOMIC ROLLBACK; SIGNAL SQLSTATE '40001'; END" }
+
 // stormed is one that shares sessions, so that a KILL could reach another tenant's statement.
 func (mariaSite) stormed() int { return ownDatabases }
 

@@ -97,6 +97,7 @@ func (*postgresSite) stray(d connectionpool.Details) string {
 
 func (s *postgresSite) String() string                             { return "PostgreSQL, " + s.name }
 func (*postgresSite) sql(statement string) string                  { return statement }
+func (*postgresSite) doom() string                                 { return "SELECT 1/0" }
 func (s *postgresSite) addr() string                               { return s.pg.Addr() }
 func (s *postgresSite) setPassword(auth connectionpool.Auth) error { return s.pg.SetPassword(auth) }
 func (s *postgresSite) restart() error                             { return s.pg.Restart() }

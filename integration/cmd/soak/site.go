@@ -7,17 +7,24 @@ import (
 	"github.com/connectionpool/connectionpool"
 )
 
-// A site is a server, with its tenants' empty tables.
-type site interface {
-	fmt.Stringer
-	addr() string
-	dialer(addr string) (connectionpool.Dialer, error)
+// A dialect is what the callers must know of a kind of database.
+type dialect interface {
 	// tenants begins with ownDatabases of them, each with a login and a database.
 	tenants() []connectionpool.Details
 	// sql puts the server's placeholders in a statement that has PostgreSQL's.
 	sql(statement string) string
 	// stray returns a statement that tries to leave d's session in another tenant's scope, or "".
 	stray(d connectionpool.Details) string
+	// doom returns a statement that fails, and makes the server give up the transaction that it is in.
+	doom() string
+}
+
+// A site is a server, with its tenants' empty tables.
+type site interface {
+	dialect
+	fmt.Stringer
+	addr() string
+	dialer(addr string) (connectionpool.Dialer, error)
 	// stormed returns the index of the tenant whose callers are to time out, which open must be able to reach.
 	stormed() int
 	// open goes round the pool and the link.

@@ -16,11 +16,11 @@ const accounts, openingBalance = 5, 1000
 
 // work is the callers, and what they have been told.
 type work struct {
-	site    site
+	site    dialect
 	pool    *connectionpool.ConnectionPool
 	tenants []*tenant
 
-	lastNumber, transfers, answers, wrongAnswers, strayCalls, loops, forgotten, failures atomic.Int64
+	lastNumber, transfers, doomed, falseCommits, answers, wrongAnswers, strayCalls, loops, forgotten, failures atomic.Int64
 }
 
 type tenant struct {
@@ -32,7 +32,7 @@ type tenant struct {
 }
 
 // newWork gives each tenant its accounts. Every row is marked with its owner by the caller.
-func newWork(ctx context.Context, server site, pool *connectionpool.ConnectionPool) (*work, error) {
+func newWork(ctx context.Context, server dialect, pool *connectionpool.ConnectionPool) (*work, error) {
 	w := &work{site: server, pool: pool}
 	for _, d := range server.tenants() {
 		for id := 1; id <= accounts; id++ {
@@ -72,7 +72,7 @@ func (w *work) request(ctx context.Context, t *tenant) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	do := []func(context.Context, *tenant) error{w.write, w.transfer, w.askWho, w.askInALoop}[rand.N(4)]
+	do := []func(context.Context, *tenant) error{w.write, w.transfer, w.carelessTransfer, w.askWho, w.askInALoop}[rand.N(5)]
 	if do(ctx, t) != nil {
 		w.failures.Add(1)
 		time.Sleep(5 * time.Millisecond)
@@ -107,6 +107,27 @@ func (w *work) transfer(ctx context.Context, t *tenant) error {
 		w.transfers.Add(1)
 	}
 	return err
+}
+
+// carelessTransfer has the server give up a transaction between the halves of a transfer. It ignores the errors
+// from then on, and commits. The audit finds the balances wrong if the second half alone was stored.
+func (w *work) carelessTransfer(ctx context.Context, t *tenant) error {
+	d, first := t.details.Load(), 1+rand.N(accounts-1)
+	tx, err := w.pool.Begin(ctx, d.Auth, d.Database, nil)
+	if err != nil {
+		return err
+	}
+	move := w.site.sql("UPDATE accounts SET balance = balance + $1 WHERE id = $2")
+	if _, err := tx.ExecContext(ctx, move, 7, first); err != nil {
+		return errors.Join(err, tx.Rollback())
+	}
+	_, _ = tx.ExecContext(ctx, w.site.doom())
+	_, _ = tx.ExecContext(ctx, move, -7, first+1)
+	w.doomed.Add(1)
+	if tx.Commit() == nil {
+		w.falseCommits.Add(1)
+	}
+	return nil
 }
 
 // askWho checks whose rows t sees, or else strays from its scope, which the next call must not notice.
@@ -204,6 +225,8 @@ func (w *work) audit(ctx context.Context, r *report) error {
 		"writes: %d acknowledged, %d missing, %d repeated, %d with another tenant (%d calls failed or were cancelled)",
 		acked, missing, repeated, misplaced, w.failures.Load())
 	r.check(w.transfers.Load() > 0 && unbalanced == 0, "transfers: %d committed; %d tenants' balances do not add up", w.transfers.Load(), unbalanced)
+	r.check(w.doomed.Load() > 0 && w.falseCommits.Load() == 0, "transactions that the server gave up: %d, of which %d seemed to commit",
+		w.doomed.Load(), w.falseCommits.Load())
 	r.check(w.answers.Load() > 0 && w.wrongAnswers.Load() == 0, "answers: %d checked, %d from another tenant (%d calls left their scope)",
 		w.answers.Load(), w.wrongAnswers.Load(), w.strayCalls.Load())
 	readAhead := w.pool.Stats().ReadAhead

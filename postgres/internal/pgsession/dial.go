@@ -27,8 +27,7 @@ type Options struct {
 
 	ResetSession, RequireRowSecurity, BehindPooler bool
 
-	descriptions pgwire.Descriptions
-	poolers      sync.Map // the servers that the last dial found to be poolers
+	poolers sync.Map // the servers that the last dial found to be poolers
 }
 
 const (
@@ -40,8 +39,8 @@ const (
 
 // Open dials a session for a tenant. config has its server and its login.
 func Open(ctx context.Context, o *Options, tenant connectionpool.Details, p backend.Location, config *pgx.ConnConfig) (*Session, error) {
-	pgconfig.ShareTimeAmongHosts(ctx, &config.Config)
-	s := &Session{options: o, details: tenant, safeRoles: make(map[string]bool)}
+	defer pgconfig.ShareTimeAmongHosts(ctx, &config.Config)()
+	s := &Session{options: o, details: tenant}
 	s.purpose, s.scoped = p.Purpose, p.Scope != ""
 	s.shared = p.SharedDatabase != "" && p.Purpose == backend.Query
 	s.place = backend.ServerLimit{Server: fmt.Sprint(config.Host, ":", config.Port), User: config.User, Database: config.Database}

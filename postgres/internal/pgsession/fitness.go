@@ -1,6 +1,7 @@
 package pgsession
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"hash/maphash"
@@ -89,8 +90,17 @@ func (s *Session) whyUnfit() error {
 		return errCutShort
 	case s.loan.timedOut && s.pooled && !clearsItself:
 		return errMayHoldState
-	case s.pg.TxStatus() != 'I' && !s.deferred.rollback:
+	case s.pg.TxStatus() != 'I' && !s.mustRollBack:
 		return errInTx
 	}
 	return s.fitness.unfit
+}
+
+// madeItselfReadOnly reports whether the borrower has made the session read-only. The server reports a demotion in the same way, so it is asked which it was.
+func (s *Session) madeItselfReadOnly(ctx context.Context) bool {
+	if s.replica || s.fitness.readOnlyMeant || !s.readOnly() || s.scoping.meansReadOnly() {
+		return false
+	}
+	rows, _ := s.ask(ctx, "SELECT FROM pg_catalog.pg_settings WHERE name = 'default_transaction_read_only' AND source = 'session'")
+	return len(rows) > 0
 }

@@ -31,12 +31,12 @@ func (s *Session) runHookAndCheck(ctx context.Context) error {
 		return err
 	}
 	s.noteParameters()
-	role := s.scoping.scope().role
-	if role == "" && s.hook.ran {
-		delete(s.safeRoles, role) // the hook may have set any
+	scope := s.scoping.scope()
+	if scope.role == "" && s.hook.ran {
+		delete(s.safeRoles.names, "") // the hook may have set any
 	}
-	if s.needsRoleCheck(role) {
-		return s.checkRole(ctx, role)
+	if s.needsRoleCheck(scope) {
+		return s.checkRole(ctx, scope)
 	}
 	return nil
 }
@@ -48,7 +48,7 @@ func (s *Session) runHook(ctx context.Context, d connectionpool.Details) (sent [
 		return nil, nil
 	}
 	wasReadOnly, status := s.readOnly(), s.pg.TxStatus()
-	s.hook.ran, s.loan.pinging, s.wire.Reuse = true, false, pgwire.ReusePrepared
+	s.hook.ran, s.loan.pinging = true, false
 	var record bytes.Buffer
 	s.wire.SpareSession(false)
 	s.wire.Record(&record)

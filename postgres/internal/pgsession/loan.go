@@ -25,15 +25,7 @@ const (
 	unaskedTimeout = 100 * time.Millisecond
 )
 
-// deferred is what was put off because its caller was out of time.
-type deferred struct {
-	rollback   bool
-	deallocate []string
-}
-
-func (s *Session) hasDeferredWork() bool {
-	return s.wire.Recovering() || s.deferred.rollback || len(s.deferred.deallocate) > 0
-}
+func (s *Session) hasDeferredWork() bool { return s.wire.Recovering() || s.mustRollBack }
 
 // catchUp does what was put off, and drops statements that may be stale.
 func (s *Session) catchUp(ctx context.Context) error {
@@ -43,24 +35,18 @@ func (s *Session) catchUp(ctx context.Context) error {
 	if s.pg.IsBusy() {
 		return nil // pgx will say so
 	}
-	if d := &s.deferred; d.rollback || len(d.deallocate) > 0 {
+	if s.mustRollBack && s.InTx() {
 		s.wire.SpareSession(false)
-		if d.rollback && s.pg.TxStatus() != 'I' {
-			if _, err := s.pgx.Exec(ctx, "rollback"); err != nil {
-				return err
-			}
-		}
-		for d.rollback = false; len(d.deallocate) > 0; d.deallocate = d.deallocate[1:] {
-			if err := s.pgx.Deallocate(ctx, d.deallocate[0]); err != nil {
-				return err
-			}
+		if _, err := s.pgx.Exec(ctx, "rollback"); err != nil {
+			return err
 		}
 	}
+	s.mustRollBack = false
 	switch {
 	case s.loan.exposed: // its borrower may be using a statement by its name
 	case s.statements.stale, s.wire.Stale:
 		s.dropStatements()
-	case s.wire.WentApart:
+	case s.wire.MustForget:
 		s.forgetStatements()
 	}
 	return nil
@@ -146,9 +132,13 @@ func (s *Session) SetUp(ctx context.Context) (reinterpreted bool, err error) {
 // InTx reports whether a transaction is open, which the server says after each request.
 func (s *Session) InTx() bool { return s.pg.TxStatus() != 'I' }
 
-func (s *Session) CheckNothingLeft(context.Context) error {
-	if s.InTx() {
+func (s *Session) CheckNothingLeft(ctx context.Context) error {
+	switch {
+	case s.InTx():
 		return backend.ErrLeavesTxOpen
+	case s.wire.LeftOver, s.madeItselfReadOnly(ctx):
+		s.wire.LeftOver = false
+		return backend.ErrLeavesReadOnly
 	}
 	return nil
 }
@@ -177,6 +167,9 @@ func (s *Session) EndLoan(bool) (backend.Verdict, error) {
 	if err := s.finishLoan(); err != nil {
 		return backend.Unfit, err
 	}
+	if s.mayHoldLock {
+		return backend.Untidy, nil
+	}
 	return backend.Sound, nil
 }
 
@@ -187,6 +180,7 @@ func (s *Session) finishLoan() error {
 	}
 	s.fitness.refusedWrite, s.loan.timedOut = false, false
 	s.lastCalls.Forget()
+	s.wire.Shrink()
 	return nil
 }
 
@@ -202,7 +196,10 @@ func (s *Session) Clean(ctx context.Context) error {
 		err = s.scoping.discard(ctx)
 	case s.options.ResetSession:
 		err = s.clear(ctx)
+	case s.mayHoldLock:
+		err = s.scoping.unlock(ctx)
 	}
+	s.mayHoldLock = false
 	if err != nil {
 		return err
 	}

@@ -20,8 +20,9 @@ var (
 	// All that DISCARD ALL clears, but prepared statements and their plans. The scope itself sets the role.
 	clearSteps = []pgwire.Step{
 		pgwire.Begin, resetAll, clearing("CLOSE ALL"), clearing("UNLISTEN *"), clearing("DISCARD TEMP"), clearing("DISCARD SEQUENCES"),
-		clearing("SELECT pg_catalog.pg_advisory_unlock_all()"),
+		unlockAll,
 	}
+	unlockAll    = clearing("SELECT pg_catalog.pg_advisory_unlock_all()")
 	discardPlans = clearing("DISCARD PLANS")
 
 	// The wire sees a PREPARE, but not one in a routine. If this finds one, it fails, and all is discarded.
@@ -91,7 +92,7 @@ func (l *loanScope) begin(ctx context.Context) error {
 		steps = l.appendProbes(append(steps, clearSteps...), probe{time.Now(), l.s.statements.migrations})
 	}
 	plan := l.planner.plan(l.call, steps, l.call.appendPairs(l.planner.pairs[:0], l.base))
-	plan.Rescue, plan.Deaf = l.rescue, true
+	plan.Rescue, plan.DropEarlyNotifications, plan.Watch = l.rescue, true, watch
 	wire.SetPlan(plan)
 	return nil
 }
@@ -124,10 +125,19 @@ func (l *loanScope) noteFailedClearing(code string) {
 	l.mustDiscard, l.alwaysDiscards = true, l.alwaysDiscards || code == noPrivilege
 }
 
+func (l *loanScope) unlock(ctx context.Context) error {
+	if l.alwaysDiscards {
+		return l.discard(ctx)
+	}
+	_, err := l.s.wire.Run(ctx, pgwire.Begin, unlockAll, pgwire.Commit)
+	return err
+}
+
 func (l *loanScope) end() {
 	if !l.s.wire.PreludeIsDue() { // or else the session is still as the borrower before has left it
 		l.mustDiscard, l.mustProbe, l.probed = false, false, l.probing
-		l.s.fitness.readOnlyMeant = l.call.sets("default_transaction_read_only") || l.base != nil && l.base.sets("default_transaction_read_only")
+		l.s.fitness.readOnlyMeant = l.meansReadOnly()
+		l.s.mayHoldLock = true
 	}
 	l.callScope.end()
 }

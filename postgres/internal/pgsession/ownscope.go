@@ -38,13 +38,18 @@ func (o *ownScope) setUp(ctx context.Context) error {
 	return o.s.runHookAndCheck(ctx)
 }
 
-func (o *ownScope) begin(context.Context) error {
+func (o *ownScope) begin(ctx context.Context) error {
 	if o.s.refusal != nil {
 		o.s.fitness.unfit = o.s.refusal
 		return o.s.refusal
 	}
 	if o.migration {
 		return nil
+	}
+	if o.s.needsRoleCheck(o.own) {
+		if err := o.s.checkRole(ctx, o.own, o.own.step(o.hooks, true)); err != nil {
+			return err
+		}
 	}
 	steps, pairs := o.planner.steps[:0], o.planner.pairs[:0]
 	steps = append(steps, pgwire.Begin)

@@ -27,6 +27,8 @@ type scoping interface {
 	end()
 	// discard makes the session as good as new, between loans.
 	discard(ctx context.Context) error
+	// unlock frees the advisory locks that a loan has left, between loans.
+	unlock(ctx context.Context) error
 	// restore follows a clearing between loans.
 	restore(ctx context.Context) error
 	// afterHook follows a run of the hook for one tenant. sent is what that has sent to the server.
@@ -34,6 +36,10 @@ type scoping interface {
 
 	// scope returns the one that statements now run in.
 	scope() *Scope
+	// chooseStatements says which of the session's prepared statements the borrower's next may be one of.
+	chooseStatements()
+	// meansReadOnly reports whether the present loan's scope makes the session read-only.
+	meansReadOnly() bool
 	// advise adds what to do about an error that plain pgx would not have given.
 	advise(err error) error
 	mayExpose() error
@@ -60,6 +66,9 @@ type noScope struct{ s *Session }
 
 func (n noScope) setUp(ctx context.Context) error                        { return n.s.runHookAndCheck(ctx) }
 func (noScope) begin(context.Context) error                              { return nil }
+func (noScope) chooseStatements()                                        {}
+func (noScope) meansReadOnly() bool                                      { return false }
+func (noScope) unlock(context.Context) error                             { return nil }
 func (noScope) end()                                                     {}
 func (noScope) restore(context.Context) error                            { return nil }
 func (noScope) afterHook(context.Context, []byte) error                  { return nil }

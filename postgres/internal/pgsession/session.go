@@ -38,16 +38,17 @@ type Session struct {
 	scoping scoping
 	refusal error // why its tenant's scope could not be set; it then runs nothing until it is switched
 
-	loan       loan
-	returned   time.Time
-	deferred   deferred
-	statements statements
-	hook       hookState
-	fitness    fitness
-	safeRoles  map[string]bool // see checkRole
-	lastCalls  pgxcompat.LastCalls
-	fields     []pgconn.FieldDescription // see KeepFields
-	rowBuffer  []byte                    // see TakeRowBuffer
+	loan         loan
+	returned     time.Time
+	mustRollBack bool // that was put off, because its caller was out of time
+	mayHoldLock  bool // a loan may have left an advisory lock, which only the next loan would free
+	statements   statements
+	hook         hookState
+	fitness      fitness
+	safeRoles    safeRoles
+	lastCalls    pgxcompat.LastCalls
+	fields       []pgconn.FieldDescription // see KeepFields
+	rowBuffer    []byte                    // see TakeRowBuffer
 }
 
 // A link is what the dial has found out. It never changes.
@@ -104,22 +105,30 @@ func (s *Session) Close() error {
 // Before readies the session for a statement, whose text or name is sql. It refuses the
 // statement if the session cannot be put in the loan's scope.
 func (s *Session) Before(ctx context.Context, sql string) error {
-	if err := s.catchUp(ctx); err != nil {
-		return s.Explain(err)
+	if err := s.beforeRequest(ctx); err != nil {
+		return err
 	}
-	if err := s.enterLoan(ctx); err != nil {
-		return s.Explain(err)
+	if !s.loan.exposed {
+		s.scoping.chooseStatements()
 	}
-	s.ready()
 	return s.Explain(s.prepareNamed(ctx, sql))
 }
 
-// ready sets the wire up for a single query, which is the usual kind of call.
-func (s *Session) ready() {
-	s.loan.pinging, s.wire.Reuse = false, pgwire.ReuseKnown
-	if s.loan.exposed {
-		s.wire.Reuse = pgwire.ReusePrepared
+// beforeRequest is Before, for a request that needs no prepared statement.
+func (s *Session) beforeRequest(ctx context.Context) error {
+	err := s.catchUp(ctx)
+	if err == nil {
+		err = s.enterLoan(ctx)
 	}
+	if err == nil {
+		s.ready()
+	}
+	return s.Explain(err)
+}
+
+// ready sets the wire up for a call of the borrower's.
+func (s *Session) ready() {
+	s.loan.pinging = false
 	// Behind a pooler a cancel does nothing to a statement that is queued there, so only closing stops it.
 	s.wire.SpareSession(!s.loan.exposed && !s.pooled)
 }
@@ -170,7 +179,11 @@ func (s *Session) MayExpose() error { return s.scoping.mayExpose() }
 func (s *Session) Expose() error {
 	ctx, cancel := context.WithTimeout(context.Background(), exposeTimeout)
 	defer cancel()
-	err := s.Before(ctx, "")
+	err := s.beforeRequest(ctx)
+	if err == nil && !s.loan.exposed {
+		s.wire.Ran, s.wire.Watched = true, nil // as it soon may have, unseen
+		s.scoping.chooseStatements()
+	}
 	s.loan.exposed = true
 	s.ready()
 	if err != nil || s.MayExpose() != nil {
@@ -205,7 +218,6 @@ func (s *Session) Batch(ctx context.Context, b *pgx.Batch, send func()) error {
 			s.wire.SpareSession(false)
 		}
 	}
-	s.wire.Reuse = pgwire.ReusePrepared
 	if s.mode == pgx.QueryExecModeExec && len(b.QueuedQueries) > 0 {
 		return s.wire.AroundUnseen(send)
 	}
@@ -215,8 +227,8 @@ func (s *Session) Batch(ctx context.Context, b *pgx.Batch, send func()) error {
 
 // Describe follows Before, and calls prepare, in which pgx must get a statement's types from the server.
 func (s *Session) Describe(prepare func()) {
-	defer func(reuse pgwire.Reuse) { s.wire.Reuse = reuse }(s.wire.Reuse)
-	s.wire.Reuse = pgwire.ReuseNone
+	defer func() { s.wire.AlwaysAsk = false }()
+	s.wire.AlwaysAsk = true
 	prepare()
 }
 

@@ -6,8 +6,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-
-	"github.com/connectionpool/connectionpool/internal/backend"
 )
 
 // This file has the methods that database/sql calls.
@@ -58,7 +56,7 @@ func (s *Session) QueryContext(ctx context.Context, query string, args []driver.
 
 // Ping checks the borrower's scope too.
 func (s *Session) Ping(ctx context.Context) error {
-	if err := s.Before(ctx, ""); err != nil {
+	if err := s.beforeRequest(ctx); err != nil {
 		return err
 	}
 	return s.Check(ctx)
@@ -156,11 +154,10 @@ func (st *stmt) Close() error {
 	if !st.named || st.generation != s.statements.generation {
 		return nil
 	}
-	s.deferred.deallocate = append(s.deferred.deallocate, st.query)
-	if s.wire.Recovering() {
-		return nil // its caller is out of time
+	if s.wire.Recovering() || s.pg.IsBusy() || s.wire.Interrupted() {
+		s.wire.MustForget = true
+		return nil
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), backend.CleanupTimeout)
-	defer cancel()
-	return s.catchUp(ctx)
+	// The server is told with the next request, so nobody waits for it here.
+	return s.wire.Swallow(func() error { return s.pgx.Deallocate(context.Background(), st.query) })
 }

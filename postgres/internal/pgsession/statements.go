@@ -67,14 +67,12 @@ func (s *Session) forgetStatements() {
 	if s.statements.unprepared == nil {
 		s.statements.unprepared = make(map[string]string)
 	}
-	s.wire.WentApart = false
 	if !s.wire.Described || s.pg.IsBusy() {
 		return
 	}
 	_ = s.wire.Swallow(func() error { return s.pgx.DeallocateAll(context.Background()) }) // it fails only if pgx is closed
 	s.wire.ForgetNames(func(name, text string) { s.statements.unprepared[name] = text })
 	s.statements.generation++
-	s.deferred.deallocate = nil
 }
 
 // dropStatements has every statement prepared anew.
@@ -119,4 +117,5 @@ func (s *Session) prepareAllNamed(ctx context.Context) {
 func (s *Session) ForgetStatements() {
 	s.statements.stale = true
 	s.statements.migrations++
+	s.safeRoles = safeRoles{}
 }

@@ -21,7 +21,7 @@ func (s *Session) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx
 // beforeTxStatement precedes BEGIN and COMMIT. It refuses a context that has ended, since pgx
 // would close the connection.
 func (s *Session) beforeTxStatement(ctx context.Context) error {
-	if err := s.Before(ctx, ""); err != nil {
+	if err := s.beforeRequest(ctx); err != nil {
 		return err
 	}
 	s.NoteEnd(ctx)
@@ -51,20 +51,20 @@ func (s *Session) Commit(ctx context.Context, send func(context.Context) error) 
 	if err == nil {
 		err = s.Explain(send(ctx))
 	}
-	s.deferred.rollback = err != nil && (s.wire.Recovering() || s.pg.TxStatus() != 'I')
+	s.mustRollBack = err != nil && (s.wire.Recovering() || s.pg.TxStatus() != 'I')
 	return err
 }
 
 // Rollback ends the transaction. If the caller is out of time it returns at once, and the
 // rollback is sent before anything else runs in the session.
 func (s *Session) Rollback(ctx context.Context) (err error) {
-	s.deferred.rollback = true
+	s.mustRollBack = true
 	if ctx.Err() != nil || s.wire.Recovering() {
 		s.loan.timedOut = true
 		return nil
 	}
 	s.ready()
 	_, err = s.pgx.Exec(ctx, "rollback")
-	s.deferred.rollback = err != nil
+	s.mustRollBack = err != nil
 	return s.Explain(err)
 }

@@ -22,7 +22,7 @@ type txScope struct {
 	prelude []pgwire.Step
 	locals  func() []pgwire.Step
 	pairs   []string
-	bare    bool // the pooler sets nothing, so only the mark must follow DISCARD ALL, and it goes with the scope
+	finale  []pgwire.Step
 }
 
 var errRawConn = errors.New("postgres: behind a pooler, pgx's own connection could run statements outside a transaction's scope: " +
@@ -31,7 +31,7 @@ var errRawConn = errors.New("postgres: behind a pooler, pgx's own connection cou
 func (*txScope) mayExpose() error { return errRawConn }
 
 func (t *txScope) setUp(ctx context.Context) error {
-	t.locals = t.localSteps
+	t.locals = func() []pgwire.Step { return localSteps(t.pairs) }
 	poolers, err := t.readPoolersSettings(ctx)
 	if err != nil {
 		return err
@@ -44,8 +44,9 @@ func (t *txScope) setUp(ctx context.Context) error {
 			return err
 		}
 	}
-	if t.bare = slices.Equal(poolers.settings, []setting{{poolersMark, bareMark}}); t.bare {
-		t.prelude = t.prelude[:1]
+	t.finale = finale(poolers)
+	if slices.Equal(poolers.settings, []setting{{poolersMark, bareMark}}) {
+		t.prelude = t.prelude[:1] // there is only the mark to put back, and the finale does that
 	}
 	if t.base == nil {
 		t.base = new(base)
@@ -61,6 +62,22 @@ func (t *txScope) setUp(ctx context.Context) error {
 	t.base.settings = append(startupSettings(t.startup), t.base.settings...)
 	t.chooseMaker(ctx)
 	return nil
+}
+
+// finale returns the steps that give a session the pooler's own settings back and free its locks. The pooler would pass those on to
+// its other clients, and the pool's next dial would take the settings for the pooler's. The first step returns a row if the borrower has made the session read-only.
+func finale(poolers *base) []pgwire.Step {
+	readOnly := pgwire.Null
+	if i := slices.IndexFunc(poolers.settings, func(s setting) bool { return s.name == "default_transaction_read_only" }); i >= 0 {
+		readOnly = poolers.settings[i].value
+	}
+	restore := setStep(new(Scope).appendPairs([]string{"session_authorization", pgwire.Null}, poolers), "", false)
+	return []pgwire.Step{
+		{Kind: pgwire.Finishing, Args: []string{readOnly}, SQL: `SELECT WHERE CASE WHEN pg_catalog.current_setting('default_transaction_read_only') = 'on'
+			THEN pg_catalog.set_config('default_transaction_read_only', $1, false) = 'off' END`},
+		{Kind: pgwire.Finishing, SQL: resetAll.SQL},
+		{Kind: pgwire.Finishing, SQL: restore.SQL + ", pg_catalog.pg_advisory_unlock_all()", Args: restore.Args},
+	}
 }
 
 // poolersMark is a setting in which each session keeps the settings that it had when the pool first saw it.
@@ -137,20 +154,8 @@ func (t *txScope) begin(ctx context.Context) error {
 	if !slices.Contains([]string{"off", "false", "no", "0", "f", "n"}, readOnly) {
 		t.pairs = append(t.pairs, "transaction_read_only", readOnly)
 	}
-	scope := setStep(t.pairs, t.call.firstSchema, true)
-	if t.bare {
-		scope.SQL += ", pg_catalog.set_config('" + poolersMark + "', '" + bareMark + "', false)"
-	}
-	t.s.wire.SetPlan(pgwire.Plan{Prelude: t.prelude, Scope: scope, Locals: t.locals})
+	t.s.wire.SetPlan(pgwire.Plan{Prelude: t.prelude, Scope: setStep(t.pairs, t.call.firstSchema, true), Locals: t.locals, Finale: t.finale, Watch: watch})
 	return nil
-}
-
-func (t *txScope) localSteps() []pgwire.Step {
-	steps := localSteps(t.pairs)
-	if t.bare {
-		steps = append(steps, pgwire.Step{SQL: "SET " + poolersMark + " TO '" + bareMark + "'", Kind: pgwire.Scoping})
-	}
-	return steps
 }
 
 func checkDefaults(settings []setting) error {
@@ -195,7 +200,7 @@ func (t *txScope) copy(ctx context.Context, send func() error) (err error) {
 			if err == nil {
 				err = s.pg.Exec(ctx, "COMMIT").Close()
 			}
-			s.deferred.rollback = s.pg.TxStatus() != 'I'
+			s.mustRollBack = s.pg.TxStatus() != 'I'
 		}()
 	}
 	s.wire.Copying = true

@@ -13,6 +13,7 @@ type answer struct {
 	treatment treatment
 	step      StepKind   // that the message belongs to; the error of any other message is pgx's own
 	statement *statement // that the message names, or nil
+	runs      *statement // that an Execute of pgx's runs, or nil
 	pgxName   string     // which pgx has given the statement, if this answers its Parse
 
 	inOwnTransaction, endsPrelude, endsRepair bool
@@ -45,7 +46,7 @@ func (e *editor) filter(m message) (visible message, reply []byte) {
 		return m, nil
 	case notification:
 		e.Notified = true
-		return unless(e.plan.Deaf && e.PreludeIsDue(), m), nil
+		return unless(e.plan.DropEarlyNotifications && e.PreludeIsDue(), m), nil
 	case notice:
 		return unless(a.step != NoStep || e.muted, m), nil
 	case readyForQuery:
@@ -86,6 +87,7 @@ func endsAnswer(kind byte) bool {
 
 // note learns what it can from m. It may return an error for pgx to see in its place.
 func (e *editor) note(m message, a answer) (madeUp message) {
+	e.sentColumns = e.sentColumns || m.kind() == rowDescription
 	switch {
 	case m.kind() == commandComplete && a.step != NoStep:
 		e.stepRan(m, a)
@@ -96,6 +98,10 @@ func (e *editor) note(m message, a answer) (madeUp message) {
 		if row.Decode(bytes.Clone(m.body())) == nil {
 			e.rows = append(e.rows, row.Values)
 		}
+	case m.kind() == dataRow && a.step == Watching:
+		e.Watched = append(e.Watched[:0], m.body()...)
+	case m.kind() == dataRow && a.step == Finishing && len(m.body()) == 2: // a row with no columns
+		e.LeftOver = true
 	case a.statement != nil && a.step == NoStep:
 		return e.noteStatement(m, a)
 	}
@@ -104,7 +110,7 @@ func (e *editor) note(m message, a answer) (madeUp message) {
 
 func (e *editor) stepRan(m message, a answer) {
 	if a.step == Probing {
-		e.Probed, e.Found = true, string(m.body()) != "SELECT 0\x00"
+		e.Found = string(m.body()) != "SELECT 0\x00"
 	}
 	if a.endsPrelude {
 		e.plan.Prelude = nil
@@ -114,7 +120,14 @@ func (e *editor) stepRan(m message, a answer) {
 
 // statementRan takes the tag with which the server says what a borrower's statement has done.
 func (e *editor) statementRan(m message, a answer) (madeUp message) {
+	hadColumns := e.sentColumns
+	e.sentColumns = false
 	verb, object, _ := bytes.Cut(bytes.TrimSuffix(m.body(), []byte{0}), []byte{' '})
+	switch string(verb) {
+	case "BEGIN", "START", "SAVEPOINT", "RELEASE", "LOCK", "SHOW":
+	default:
+		e.Ran, e.Watched = true, e.Watched[:0]
+	}
 	switch string(verb) {
 	case "DISCARD", "DEALLOCATE":
 		if string(object) == "ALL" {
@@ -123,19 +136,35 @@ func (e *editor) statementRan(m message, a answer) (madeUp message) {
 		}
 	case "RESET":
 		e.wasReset = true
-	case "SET", "CREATE", "ALTER", "DROP":
-		e.keepApart()
-	case "PREPARE":
-		e.SQLPrepare = true
+	case "CREATE", "DROP":
+		e.noteCreation()
+	case "SELECT": // which with no columns is the tag of CREATE TABLE AS
+		if !hadColumns && (a.runs == nil || a.runs.columns == nil || a.runs.columns.kind() == noData) {
+			e.noteCreation()
+		}
+	case "ALTER":
+		e.Stale = true
+	case "PREPARE": // an EXECUTE may now have other columns
+		e.SQLPrepare, e.Stale = true, true
+	case "FETCH": // so may this, once its cursor has been declared anew, and the server would not say so
+		if a.runs != nil {
+			e.drop(a.runs)
+			e.MustForget = true
+		}
 	case "DO", "CALL":
 		e.Routine = true
-		e.keepApart()
 	case "LOCK", "SAVEPOINT":
 		if a.inOwnTransaction && !e.several { // it has had no effect, and without the wire the server would have said so
 			return makeError("25P01", strings.TrimSuffix(string(m.body()), "\x00")+" can only be used in transaction blocks", "RequireTransactionBlock")
 		}
 	}
 	return nil
+}
+
+// noteCreation follows a statement that may have given a name another meaning. Under a plan that has a Watch, the
+// wire's user keeps the later statements apart. Otherwise all are dropped, now and when the transaction ends, which may undo it.
+func (e *editor) noteCreation() {
+	e.Created, e.Stale = true, e.Stale || e.plan.Watch.SQL == ""
 }
 
 func makeError(code, text, routine string) message {
@@ -149,6 +178,9 @@ func (e *editor) requestFailed(m message, a answer) (visible message, reply []by
 	var report pgproto3.ErrorResponse
 	_ = report.Decode(m.body()) // pgx will report one that is malformed
 	e.FailedStep, e.mustRollBack = a.step, a.inOwnTransaction
+	if a.step == Finishing && report.SeverityUnlocalized == "ERROR" {
+		e.FailedStep, e.muted = NoStep, true
+	}
 	gone := report.Code == noSuchStatement && a.to == bind && a.statement != nil
 	if gone {
 		e.generation++
@@ -188,10 +220,13 @@ func (e *editor) requestEnded(m message) (visible message, reply []byte) {
 	}
 	failed := e.failure
 	e.status, e.failure, e.ownsTransaction, e.Answered = m.body()[0], failure{}, false, true
-	e.request = e.request[:0]
+	e.request, e.sentColumns = e.request[:0], false
+	if e.Created && e.status == 'I' && e.plan.Watch.SQL == "" {
+		e.Created, e.Stale = false, true
+	}
 	if failed.mustRollBack && e.status != 'I' {
 		e.status = 'I'
-		e.add(query, answer{treatment: hide}, Rollback.SQL)
+		e.addRollback()
 	}
 	e.followStatus()
 	if failed.mustResend {

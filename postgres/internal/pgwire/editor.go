@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"sync/atomic"
-	"time"
 )
 
 // An editor rewrites pgx's requests, and takes the answers to what it has added out of the
@@ -22,8 +21,10 @@ type editor struct {
 	status   byte     // of the session's transaction, when the server was last ready
 	rows     [][][]byte
 
-	ownsTransaction bool // the messages that are being added run in a transaction of the wire's
-	wasReset        bool // the borrower has reset a setting, and the plan's Repair is due
+	current         *statement // the latest in the request that is being made, or nil
+	ownsTransaction bool       // the messages that are being added run in a transaction of the wire's
+	sentColumns     bool       // the server has described the columns of the statement that is running
+	wasReset        bool       // the borrower has reset a setting, and the plan's Repair is due
 
 	failure
 	statements
@@ -36,17 +37,21 @@ type Seen struct {
 	FailedStep StepKind // of the step that the latest error belongs to
 	Answered   bool     // the server has answered a request
 	Described  bool     // pgx has been told a statement's types, and may have kept them
-	Stale      bool     // a statement's columns were not those that pgx had been told
-	WentApart  bool     // statements have begun to be kept for one tenant, and pgx may still have those of others
+	Stale      bool     // the types of any statement may have changed
+	MustForget bool     // pgx has a statement that the wire has dropped
 	SQLPrepare bool     // a PREPARE statement has run
 	Routine    bool     // a DO or a CALL has run
 	Notified   bool     // a notification has come
-	Probed     bool     // a Probing step has run
-	Found      bool     // the latest of those has found a row
+	Found      bool     // the latest Probing step has found a row
+	LeftOver   bool     // the latest of a plan's Finale has returned a row
+
+	Ran     bool   // a borrower's statement has run that could have changed the session
+	Watched []byte // the row of the plan's Watch, if no such statement has run since
+	Created bool   // one has created or dropped something
 }
 
 func (e *editor) init() {
-	e.status, e.generation, e.trustsFrom = 'I', 1, time.Now()
+	e.status, e.generation = 'I', 1
 	e.namePrefix = "connectionpool_" + rand.Text()[:12] + "_"
 	e.steps, e.byName, e.byKey = make(map[string]*statement), make(map[string]*statement), make(map[key]*statement)
 }
@@ -62,9 +67,7 @@ func (e *editor) edit(request []byte) ([]byte, error) {
 	if !whole {
 		return nil, errPartialWrite
 	}
-	if cap(e.request) > keptBuffer {
-		e.request, e.original = nil, nil
-	}
+	e.shrinkRequest()
 	e.request, e.original, e.FailedStep = e.request[:0], e.original[:0], NoStep
 	first := !e.Unanswered()
 	if first {
@@ -76,6 +79,12 @@ func (e *editor) edit(request []byte) ([]byte, error) {
 	}
 	e.addRequest(request, shape, first)
 	return e.request, nil
+}
+
+func (e *editor) shrinkRequest() {
+	if cap(e.request) > keptBuffer {
+		e.request, e.original = nil, nil
+	}
 }
 
 // A shape is what a request consists of.
@@ -114,7 +123,6 @@ func (e *editor) addRequest(request []byte, s shape, first bool) {
 		switch m.kind() {
 		case query:
 			e.addQuery(m, name)
-			e.noteText(name)
 		case parse:
 			e.beforeParse(second)
 			if next, after := splitMessage(rest); next.describesStatement() {
@@ -123,15 +131,24 @@ func (e *editor) addRequest(request []byte, s shape, first bool) {
 			} else {
 				e.pass(m)
 				delete(e.byName, string(name))
-				e.noteText(second)
+				e.current = e.byKey[key{e.Scope, string(second), true}] // if pgx has only kept its description
 			}
 		case bind:
 			st := e.byName[string(second)]
+			if st != nil {
+				e.current = st
+			}
 			e.beforeBind(st)
 			e.addPgxBind(m, st)
 		case closeName:
-			e.addPgxClose(m)
+			e.forgetName(m)
+			e.addCloses()
+			e.pass(m)
+		case execute:
+			e.pass(m)
+			e.awaited[len(e.awaited)-1].runs = e.current
 		case syncKind:
+			e.addWatch()
 			e.beforeSync()
 			e.pass(m)
 		case flush:

@@ -97,11 +97,15 @@ func (f *frameReader) next() (message, error) {
 	}
 }
 
+func (f *frameReader) shrink() {
+	if len(f.unread) == 0 && cap(f.buffer) > keptBuffer {
+		f.buffer, f.unread = nil, nil
+	}
+}
+
 // fill reads once. An error that comes with data is left for the next read.
 func (f *frameReader) fill() error {
-	if len(f.unread) == 0 && cap(f.buffer) > keptBuffer {
-		f.buffer = nil
-	}
+	f.shrink()
 	if len(f.unread) < len(f.buffer) {
 		f.buffer = append(f.buffer[:0], f.unread...)
 	}

@@ -20,11 +20,13 @@ type StepKind uint8
 
 // The kinds of step.
 const (
-	NoStep   StepKind = iota
-	Clearing          // if it fails, the session is to blame
-	Scoping           // if it fails, the scope is to blame
-	Probing           // as Clearing, and Seen says whether it has found a row
-	Reading           // its rows are for Run
+	NoStep    StepKind = iota
+	Clearing           // if it fails, the session is to blame
+	Scoping            // if it fails, the scope is to blame
+	Probing            // as Clearing, and Seen says whether it has found a row
+	Reading            // its rows are for Run
+	Watching           // as Clearing, and Seen has its row
+	Finishing          // the borrower's work is committed by then, so a failure is hidden
 )
 
 // Steps run between Begin and Commit, so that nothing of the borrower's can undo them or see their
@@ -51,13 +53,17 @@ type Plan struct {
 	Check Step
 	// Repair may be nil. Its steps go in front of the request that follows a RESET.
 	Repair func() []Step
-	// Deaf drops the notifications that come before the prelude has succeeded.
-	Deaf bool
+	// DropEarlyNotifications drops those that come before the prelude has succeeded.
+	DropEarlyNotifications bool
+	// Watch, unless it is zero, follows each request that ends with a statement with parameters, unless that may be all of its loan.
+	// Such a statement has taken its transaction's snapshot, so a further query changes nothing.
+	Watch Step
 
 	// Scope, unless it is zero, is set in each transaction, and the prelude goes in front of each. Locals
-	// does the same without taking a snapshot. See transaction.go.
+	// does the same without taking a snapshot. Finale follows each, before a pooler can pass its session on. See transaction.go.
 	Scope  Step
 	Locals func() []Step
+	Finale []Step
 }
 
 // SetPlan replaces the plan. No request may be under way.
@@ -81,6 +87,16 @@ func (e *editor) addFront(runs bool) {
 		e.addSteps(e.plan.Check, Commit)
 	case e.status == 'T':
 		e.addRepair()
+	}
+}
+
+func (e *editor) addWatch() {
+	st := e.current
+	e.current = nil
+	const noParameters = headerSize + 2
+	inTransaction := e.status == 'T' && (e.scoped || !e.scopesTransactions())
+	if e.plan.Watch.SQL != "" && st != nil && len(st.parameters) > noParameters && (inTransaction || e.Ran && !e.scopesTransactions()) {
+		e.addSteps(e.plan.Watch)
 	}
 }
 

@@ -1,7 +1,6 @@
 package pgwire
 
 import (
-	"strconv"
 	"strings"
 	"testing"
 
@@ -179,16 +178,6 @@ func TestBehindAPoolerEachTransactionGetsThePrelude(t *testing.T) {
 func TestAPartOfAMessageIsRefused(t *testing.T) {
 	_, err := newEditor(prelude).edit(request("q")[:7])
 	require.ErrorIs(t, err, errPartialWrite)
-}
-
-func TestDescriptionsAreBounded(t *testing.T) {
-	var d Descriptions
-	for i := range 100_000 {
-		d.put("", &statement{key: key{text: strconv.Itoa(i)}, description: description{columns: make(message, 100)}})
-	}
-	assert.Less(t, (len(d.newer)+len(d.older))*(entryBytes+100), 2*descriptionBytes+1000)
-	assert.NotNil(t, d.get("", &statement{key: key{text: "99999"}}).columns)
-	assert.Nil(t, d.get("another database", &statement{key: key{text: "99999"}}).columns)
 }
 
 // Whatever either side sends, the editor does not panic, sends only whole messages, and lets no simple query past a scope.

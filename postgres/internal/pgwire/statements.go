@@ -2,27 +2,47 @@ package pgwire
 
 import (
 	"bytes"
-	"time"
+	"slices"
+
+	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/connectionpool/connectionpool/internal/list"
-	"github.com/connectionpool/connectionpool/internal/sqltext"
 	"github.com/connectionpool/connectionpool/postgres/internal/pgxcompat"
 )
 
-// The wire knows the text and the types of each statement that pgx has prepared. So it can prepare one
+// The wire knows the text and the types of each statement that pgx has prepared in this session. So it can prepare one
 // again in the same write as its use, when the server has dropped it. And it keeps those of pgx's cache for each
 // scope, under names of its own. When the scope changes, pgx is made to forget its cache. It then asks
-// for each statement's types again, and the wire answers without the server.
+// for each statement's types again, and the wire repeats what this session's server has said in that scope.
 
 // A statement is one that has been prepared.
 type statement struct {
 	key
-	description
-	name       string // on the server
-	preparedIn int    // the generation in which the server had it
-	reusable   bool   // it belongs to pgx's cache
-	mayChange  bool   // see mayChangeUnseen
-	link       list.Link[statement]
+	parameters, columns message // as the server has described them
+	name                string  // on the server
+	preparedIn          int     // the generation in which the server had it
+	reusable            bool    // it belongs to pgx's cache
+	link                list.Link[statement]
+}
+
+// hasColumns reports whether m describes the same columns, in any format.
+func (st *statement) hasColumns(m message) bool {
+	var known, given pgproto3.RowDescription
+	return m.kind() == rowDescription && known.Decode(st.columns.body()) == nil && given.Decode(m.body()) == nil &&
+		slices.EqualFunc(known.Fields, given.Fields, func(a, b pgproto3.FieldDescription) bool {
+			return bytes.Equal(a.Name, b.Name) && a.DataTypeOID == b.DataTypeOID && a.TypeModifier == b.TypeModifier
+		})
+}
+
+func (st *statement) usesType(match func(oid uint32) bool) bool {
+	if st.columns == nil {
+		return false
+	}
+	var parameters pgproto3.ParameterDescription
+	var columns pgproto3.RowDescription
+	_, _ = parameters.Decode(st.parameters.body()), columns.Decode(st.columns.body()) // either may have none
+	return slices.ContainsFunc(parameters.ParameterOIDs, match) ||
+		slices.ContainsFunc(columns.Fields, func(f pgproto3.FieldDescription) bool { return match(f.DataTypeOID) })
 }
 
 // A key tells apart the statements of pgx's cache. In another scope one text may mean something else.
@@ -31,64 +51,23 @@ type key struct {
 	unnamed     bool
 }
 
-// Reuse says when the wire may answer a request for a statement's types itself.
-type Reuse uint8
-
-// The kinds of Reuse.
-const (
-	ReusePrepared Reuse = iota // if the server still has the statement, and so will refuse it if its columns have changed
-	ReuseKnown                 // also if any session has been told its types; only a single query can take other columns than it expects
-	ReuseNone
-)
-
 // statements is what the wire knows of the session's prepared statements.
 type statements struct {
 	// These are for the wire's user to set.
-	Reuse        Reuse
-	Capacity     int           // how many of pgx's cache stay prepared, for all scopes together
-	Shared       *Descriptions // what all sessions have been told, or nil
-	Place        string        // tells apart the databases in Shared
-	KeepsUnnamed bool          // pgx's cache is one of descriptions, which it gets from unnamed statements
-	TenantScope  func() string // see keepApart; nil if the session serves one tenant at a time
+	Scope        string // that statements are kept for; pgx must have forgotten its own before it is changed
+	AlwaysAsk    bool   // a request for a statement's types goes to the server, even if the wire knows them
+	Capacity     int    // how many of pgx's cache stay prepared, for all scopes together
+	KeepsUnnamed bool   // pgx's cache is one of descriptions, which it gets from unnamed statements
 
-	scope      string
-	apart      bool                  // scope is one that TenantScope has given
 	byName     map[string]*statement // by pgx's names
 	byKey      map[key]*statement
 	byUse      list.List[statement] // the same, least recently used first
 	steps      map[string]*statement
 	toClose    []string
-	generation int       // advances when the server drops all statements
-	trustsFrom time.Time // what Shared learned before then may be stale
+	generation int // advances when the server drops all statements
 	namePrefix string
 	lastName   int
 	made       []byte // the buffer of answerAlone
-}
-
-// SetScope has later statements kept for another scope. pgx must have forgotten its own.
-func (e *editor) SetScope(scope string) { e.scope, e.apart = scope, false }
-
-// Scope returns the one that statements are now kept for.
-func (e *editor) Scope() string { return e.scope }
-
-// keepApart follows a borrower's statement that may have changed what a text means, as by a new path or a temporary
-// table. Many tenants may share a scope's statements, so until the next SetScope they are kept for this one alone.
-func (e *editor) keepApart() {
-	if e.TenantScope != nil && !e.apart {
-		e.scope, e.apart, e.WentApart = e.TenantScope(), true, true
-	}
-}
-
-// noteText takes the text of a statement that is about to run, and that the wire does not keep.
-func (e *editor) noteText(text []byte) {
-	if e.mayChangeUnseen(text) {
-		e.keepApart()
-	}
-}
-
-// mayChangeUnseen looks for the changes that the server reports as a plain SELECT. A false alarm only costs a preparation.
-func (e *editor) mayChangeUnseen(text []byte) bool {
-	return e.TenantScope != nil && sqltext.Mentions(string(text), "set_config", "create ", "into temp")
 }
 
 // ForgetNames follows pgx's forgetting its statements. It drops those that are not of pgx's
@@ -103,7 +82,7 @@ func (e *editor) ForgetNames(named func(name, text string)) {
 		}
 	}
 	clear(e.byName)
-	e.Described = false
+	e.Described, e.MustForget = false, false
 }
 
 // DropStatements drops those of pgx's cache, in every scope, since their types may have changed.
@@ -111,7 +90,7 @@ func (e *editor) DropStatements() {
 	for st := range e.byUse.All {
 		e.drop(st)
 	}
-	e.trustsFrom, e.Stale = time.Now(), false
+	e.Stale = false
 }
 
 // UsesType reports whether a statement has a parameter or a column of a type that matches.
@@ -193,8 +172,7 @@ func (e *editor) isReusable(name, types []byte) bool {
 }
 
 func (e *editor) newStatement(name, text, types []byte) *statement {
-	st := &statement{key: key{e.scope, string(text), len(name) == 0}, name: string(name), reusable: e.isReusable(name, types)}
-	st.mayChange = e.mayChangeUnseen(text)
+	st := &statement{key: key{e.Scope, string(text), len(name) == 0}, name: string(name), reusable: e.isReusable(name, types)}
 	if st.reusable && !st.unnamed {
 		st.name = e.newName()
 	}
@@ -221,9 +199,6 @@ func (e *editor) addPgxBind(m message, st *statement) {
 	if st.reusable {
 		e.keep(st)
 	}
-	if st.mayChange {
-		e.keepApart()
-	}
 	isNew := e.prepare(st, answer{treatment: hide})
 	portal, _, values := m.twoStrings()
 	start := e.begin(bind, answer{statement: st}, string(portal), st.name)
@@ -235,17 +210,27 @@ func (e *editor) addPgxBind(m message, st *statement) {
 	}
 }
 
-func (e *editor) addPgxClose(m message) {
-	name, _, _ := m.twoStrings()
-	name, isStatement := bytes.CutPrefix(name, []byte{'S'})
+// forgetName follows a Close of pgx's. It returns the name of the statement, if that is what is closed.
+func (e *editor) forgetName(m message) (name []byte, isStatement bool) {
+	name, _, _ = m.twoStrings()
+	name, isStatement = bytes.CutPrefix(name, []byte{'S'})
 	if st := e.byName[string(name)]; isStatement && st != nil {
 		delete(e.byName, string(name))
 		if st.reusable {
 			e.drop(st)
-			e.addCloses()
 		}
 	}
-	e.pass(m)
+	return name, isStatement
+}
+
+// swallow returns the answer to a simple query that is not to be sent at all, or to a Close that can go with the next request.
+func (e *editor) swallow(request []byte) []byte {
+	kind := byte(emptyQuery)
+	if m, _ := splitMessage(request); m != nil && m.kind() == closeName {
+		name, _ := e.forgetName(m)
+		kind, e.toClose = closeComplete, append(e.toClose, string(name))
+	}
+	return append(e.made[:0], kind, 0, 0, 0, 4, readyForQuery, 0, 0, 0, 5, e.status)
 }
 
 // noteStatement takes an answer about a statement of pgx's. It may return an error for pgx to see in its place.
@@ -253,19 +238,16 @@ func (e *editor) noteStatement(m message, a answer) (madeUp message) {
 	switch st := a.statement; {
 	case a.treatment == hideIfKnown && !st.hasColumns(m):
 		e.Stale = true
-		if e.Reuse != ReuseKnown || m.kind() != rowDescription {
-			return makeError("0A000", "the statement's columns have changed since it was prepared, and it may have run", "connectionpool_columns")
-		}
+		return makeError("0A000", "the statement's columns have changed since it was prepared, and it may have run", "connectionpool_columns")
 	case a.treatment != show:
 	case m.kind() == parseComplete:
 		e.byName[a.pgxName] = st
 	case m.kind() == parameterDescription:
 		st.parameters = bytes.Clone(m)
 	case a.to == describe:
-		st.columns, st.learnedAt = bytes.Clone(m), time.Now()
+		st.columns = bytes.Clone(m)
 		if st.reusable {
 			e.keep(st)
-			e.Shared.put(e.Place, st)
 		}
 	}
 	return nil
@@ -273,7 +255,7 @@ func (e *editor) noteStatement(m message, a answer) (madeUp message) {
 
 // answerAlone returns the answer to a request that only asks for types which the wire knows, or else nil.
 func (e *editor) answerAlone(request []byte) []byte {
-	if e.Reuse == ReuseNone || e.Unanswered() {
+	if e.AlwaysAsk || e.Unanswered() {
 		return nil
 	}
 	e.made = e.made[:0]
@@ -302,18 +284,14 @@ func (e *editor) find(name, text, types []byte) *statement {
 	if !e.isReusable(name, types) {
 		return nil
 	}
-	st := e.byKey[key{e.scope, string(text), len(name) == 0}]
-	if st != nil && st.unnamed {
-		st.preparedIn = 0
-	}
-	if e.Reuse == ReusePrepared && (st == nil || st.preparedIn != e.generation) {
+	st := e.byKey[key{e.Scope, string(text), len(name) == 0}]
+	switch {
+	case st == nil:
 		return nil
-	}
-	if st == nil {
-		st = e.newStatement(name, text, types)
-		if st.description = e.Shared.get(e.Place, st); !st.learnedAt.After(e.trustsFrom) {
-			return nil
-		}
+	case st.unnamed:
+		st.preparedIn = 0
+	case st.preparedIn != e.generation: // the server would no longer refuse it if its columns had changed
+		return nil
 	}
 	e.keep(st)
 	return st

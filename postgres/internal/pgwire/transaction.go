@@ -114,4 +114,19 @@ func (e *editor) beforeSync() {
 		e.addStep(Commit, answer{treatment: hide}) // its error, such as a deferred constraint's, is the statement's
 		e.open, e.scoped, e.ownsTransaction = false, false, false
 	}
+	if !e.open {
+		e.LeftOver = false
+		e.addSteps(e.plan.Finale...)
+	}
+}
+
+// addRollback ends a transaction of the wire's that has failed. A session's lock would outlast that.
+func (e *editor) addRollback() {
+	if len(e.plan.Finale) == 0 {
+		e.add(query, answer{treatment: hide}, Rollback.SQL)
+		return
+	}
+	e.addSteps(Step{SQL: Rollback.SQL, Kind: Finishing})
+	e.addSteps(e.plan.Finale...)
+	e.add(syncKind, answer{treatment: hide})
 }

@@ -79,11 +79,20 @@ func (w *Wire) Run(ctx context.Context, steps ...Step) ([][][]byte, error) {
 	return w.rows, err
 }
 
-// Swallow calls send, in which pgx sends one simple query. The wire says that it has run, and sends nothing.
+// Swallow calls send, in which pgx sends one simple query or closes one statement. The wire says that this is done, and sends nothing yet.
 func (w *Wire) Swallow(send func() error) error {
 	w.swallowing = true
 	defer func() { w.swallowing = false }()
 	return send()
+}
+
+// Shrink drops the buffers that one large message has grown, so that an idle session does not keep them.
+func (w *Wire) Shrink() {
+	if len(w.forPgx) == 0 {
+		w.forPgx = nil
+		w.in.shrink()
+	}
+	w.shrinkRequest()
 }
 
 // SpareSession says whether the session is kept when a context ends. It must be off
@@ -188,8 +197,7 @@ func (w *Wire) take(request []byte) ([]byte, error) {
 	}
 	answer := w.answerAlone(request)
 	if w.swallowing {
-		w.made = append(w.made[:0], emptyQuery, 0, 0, 0, 4, readyForQuery, 0, 0, 0, 5, w.status)
-		answer = w.made
+		answer = w.swallow(request)
 	}
 	switch {
 	case answer != nil && len(w.forPgx) == 0:

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"context"
 	"strings"
 	"testing"
 
@@ -12,8 +13,10 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 
+	"github.com/connectionpool/connectionpool"
 	"github.com/connectionpool/connectionpool/integration/internal/shop"
 	"github.com/connectionpool/connectionpool/internal/testkit/dialertest"
+	"github.com/connectionpool/connectionpool/pooltest"
 	"github.com/connectionpool/connectionpool/postgres"
 )
 
@@ -29,6 +32,30 @@ func openShop(t *testing.T, opts ...postgres.Option) (p dialertest.Tenant, db *p
 
 func TestSQLCForPgx(t *testing.T) {
 	_, db, evict := openShop(t)
+	useSQLC(t, db, evict)
+}
+
+func TestSQLCForPgxInASandbox(t *testing.T) {
+	server := pg.Get(t)
+	d := server.Tenant(t)
+	scope := postgres.Scope{Schemas: []string{"public"}}
+	for name, opts := range map[string][]postgres.Option{
+		"no scope":             nil,
+		"WithScope":            {postgres.WithScope(func(connectionpool.Details) postgres.Scope { return scope })},
+		"WithTransactionScope": {postgres.WithTransactionScope(func(context.Context, connectionpool.Details) postgres.Scope { return scope })},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dialer, err := postgres.NewDialer(server.ConnString(), opts...)
+			require.NoError(t, err)
+			db := postgres.NewDB(pooltest.Sandbox(t, dialer), d.Auth, d.Database)
+			_, err = db.Exec(t.Context(), shop.Schema) // which fails if the last sandbox has left its table
+			require.NoError(t, err)
+			useSQLC(t, db, func() {})
+		})
+	}
+}
+
+func useSQLC(t *testing.T, db *postgres.DB, evict func()) {
 	ctx, queries := t.Context(), shop.New(db)
 	n, err := queries.Load(ctx, []shop.LoadParams{{Name: "a", Price: 1}, {Name: "b", Price: 2}})
 	require.NoError(t, err)

@@ -157,11 +157,13 @@ func (c *conn) reset(ctx context.Context, r *resetter, database string) error {
 		return err
 	}
 	for i, refusal := range refusals {
-		if refusal != nil && commands[i].code == comInitDB {
+		switch {
+		case refusal == nil:
+		case commands[i].code == comInitDB:
 			return backend.Mark(classify(refusal, c.place), backend.ErrRefused)
-		} else if refusal != nil && strings.Contains(refusal.Error(), defaultsChanged) {
+		case strings.Contains(refusal.Error(), defaultsChanged):
 			return backend.Mark(errors.New("the server's defaults have changed since the dial"), backend.ErrWornOut)
-		} else if refusal != nil {
+		default:
 			return refusal
 		}
 	}

@@ -8,7 +8,10 @@ import (
 )
 
 // buffered is a whole result, so that the connection is free while it is read.
-type buffered struct{ sets []resultSet }
+type buffered struct {
+	sets    []resultSet
+	onClose func()
+}
 
 type resultSet struct {
 	types []*sql.ColumnType
@@ -58,7 +61,11 @@ func (b *buffered) Next(dest []driver.Value) error {
 	return nil
 }
 
-func (*buffered) Close() error             { return nil }
+func (b *buffered) Close() error {
+	b.onClose()
+	return nil
+}
+
 func (b *buffered) HasNextResultSet() bool { return len(b.sets) > 1 }
 
 func (b *buffered) NextResultSet() error {

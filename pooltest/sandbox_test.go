@@ -198,10 +198,19 @@ func TestOpenSandboxesAreApart(t *testing.T) {
 // A witness takes the failures that a sandbox reports.
 type witness struct {
 	testing.TB
+	mu   sync.Mutex
 	told []string
 }
 
+func (w *witness) heard() []string {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.told
+}
+
 func (w *witness) Errorf(format string, args ...any) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
 	w.told = append(w.told, fmt.Sprintf(format, args...))
 }
 

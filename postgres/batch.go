@@ -26,9 +26,9 @@ type batch struct {
 	err    error
 }
 
-// sendBatch sends b inside a transaction, or for a loan of its own if that is nil.
+// sendBatch sends b inside a transaction, or on the connection itself if that is nil.
 func (l *dbLoan) sendBatch(ctx context.Context, b *pgx.Batch, in *tx) pgx.BatchResults {
-	results := &batch{loan: l, ctx: ctx, endsLoan: in == nil}
+	results := &batch{loan: l, ctx: ctx, endsLoan: in == nil && !l.untilRelease}
 	if err := l.send(ctx, "", func() error {
 		return l.session.Batch(ctx, b, func() {
 			if in != nil {
@@ -38,7 +38,7 @@ func (l *dbLoan) sendBatch(ctx context.Context, b *pgx.Batch, in *tx) pgx.BatchR
 			}
 		})
 	}); err != nil {
-		if in == nil {
+		if results.endsLoan {
 			l.end()
 		}
 		return pgx.FailedBatchResults(b, err)

@@ -37,8 +37,7 @@ type DB struct {
 }
 
 // NewDB returns a view of p for one tenant. It holds nothing, and needs no Close.
-// Its calls fail unless p's connections come from a [Dialer], which rules out a
-// pooltest.Sandbox.
+// Its calls fail unless p was made with a [Dialer] of this package, by connectionpool.New or pooltest.Sandbox.
 func NewDB(p *connectionpool.ConnectionPool, auth connectionpool.Auth, db string) *DB {
 	view := &DB{details: connectionpool.Details{Auth: auth, Database: db}}
 	if p != nil {
@@ -159,9 +158,7 @@ func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) { return db.BeginTx(ctx
 func (db *DB) BeginTx(ctx context.Context, txOptions pgx.TxOptions) (pgx.Tx, error) {
 	var raw pgx.Tx
 	l, err := db.borrowAndSend(ctx, frames.Capture(1), "", func(l *dbLoan) (err error) {
-		if err = ctx.Err(); err == nil { // or pgx would close the connection
-			raw, err = l.session.Pgx().BeginTx(ctx, txOptions)
-		}
+		raw, err = begin(ctx, l.session.Pgx(), txOptions)
 		return err
 	})
 	if err != nil {

@@ -64,7 +64,7 @@ func Listen(
 				listening()
 			}
 		})
-		for _, final := range []error{connectionpool.ErrPoolClosed, pgconfig.ErrPooler, errNotPostgres, errNilPool} {
+		for _, final := range []error{connectionpool.ErrPoolClosed, pgconfig.ErrPooler, backend.ErrPurpose, errNotPostgres, errNilPool} {
 			if errors.Is(err, final) {
 				return err
 			}

@@ -23,22 +23,23 @@ var (
 	errNotPostgres = errors.New("postgres: a DB needs a pool whose connections come from postgres.NewDialer, wrapped by nothing but connectionpool.WrapDriver; " +
 		"with another dialer, use the pool's DB method or its other calls")
 	errNilPool     = errors.New("postgres: the pool is nil")
-	errOtherTenant = errors.New("postgres: the call names another tenant or target than that of its transaction")
+	errOtherTenant = errors.New("postgres: the call names another tenant or target than that of its transaction or its Conn")
 	errBusy        = errors.New("conn busy") // as pgx says
 )
 
 // A dbLoan is a DB's use of one connection, on one goroutine at a time. It is never used
 // twice, so rows or a transaction that a borrower keeps cannot reach the next borrower's connection.
 type dbLoan struct {
-	direct   sqlbridge.DirectLoan
-	db       *DB
-	details  connectionpool.Details
-	target   string
-	session  *pgsession.Session
-	borrower pgwire.Borrower
-	busy     atomic.Bool // a call is running; one that its callback makes gets errBusy instead of a deadlock
-	unsent   bool        // the last call found the connection dead before it had sent anything
-	rows     rows        // of DB.Query, which saves an allocation
+	direct       sqlbridge.DirectLoan
+	db           *DB
+	details      connectionpool.Details
+	target       string
+	session      *pgsession.Session
+	borrower     pgwire.Borrower
+	busy         atomic.Bool // a call is running; one that its callback makes gets errBusy instead of a deadlock
+	unsent       bool        // the last call found the connection dead before it had sent anything
+	untilRelease bool        // it is a Conn's, so it outlasts each batch and transaction
+	rows         rows        // of DB.Query, which saves an allocation
 }
 
 // slabs allocate values many at a time, as pgxpool does.
@@ -102,7 +103,7 @@ func (db *DB) start(ctx context.Context, r request) (*dbLoan, error) {
 
 func (l *dbLoan) end() { l.direct.End(nil) }
 
-// checkTenant refuses a call in a transaction of NewDBFunc's whose context names another tenant.
+// checkTenant refuses a call in a transaction or a Conn of NewDBFunc's whose context names another tenant.
 func (l *dbLoan) checkTenant(ctx context.Context) error {
 	if l.db.tenant == nil {
 		return nil

@@ -24,10 +24,18 @@ type tx struct {
 	unwatch func() bool
 }
 
+// begin refuses a context that has ended, since pgx would close the connection.
+func begin(ctx context.Context, conn *pgx.Conn, options pgx.TxOptions) (pgx.Tx, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	return conn.BeginTx(ctx, options)
+}
+
 func (l *dbLoan) newTx(ctx context.Context, raw pgx.Tx) *tx {
 	t := &tx{Tx: raw, loan: l, unwatch: func() bool { return false }}
 	t.outer = t
-	if _, ok := ctx.Deadline(); ok {
+	if _, ok := ctx.Deadline(); ok && !l.untilRelease {
 		t.unwatch = context.AfterFunc(ctx, func() {
 			// pgx's callers often cancel this context once Begin has returned, and do not mean to end the transaction.
 			if errors.Is(ctx.Err(), context.DeadlineExceeded) {
@@ -48,7 +56,7 @@ func (t *tx) send(ctx context.Context, sql string, f func() error) error {
 	return t.loan.send(ctx, sql, f)
 }
 
-// end runs f, which ends the real transaction, and then the loan.
+// end runs f, which ends the real transaction. It then ends the loan, unless that is a Conn's.
 func (t *tx) end(ctx context.Context, f func(*pgsession.Session) error) error {
 	if t.closed.Swap(true) {
 		return pgx.ErrTxClosed
@@ -59,7 +67,9 @@ func (t *tx) end(ctx context.Context, f func(*pgsession.Session) error) error {
 		t.closed.Store(false) // this is a callback, and its caller is still at work
 		return err
 	}
-	l.end()
+	if !l.untilRelease {
+		l.end()
+	}
 	t.unwatch()
 	return err
 }

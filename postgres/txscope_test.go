@@ -83,6 +83,8 @@ func TestTransactionScopeFailsClosed(t *testing.T) {
 			require.NoError(t, native(a).SendBatch(t.Context(), batchOf(false, "BEGIN", insert, "ROLLBACK", insert)).Close())
 			require.ErrorContains(t, native(a).SendBatch(t.Context(), batchOf(false, insert, "COMMIT AND CHAIN", insert)).Close(), "the scope has ended")
 			require.ErrorContains(t, native(a).WithConn(t.Context(), func(*pgx.Conn) error { return nil }), "the server itself")
+			_, refused := native(a).Acquire(t.Context())
+			require.ErrorContains(t, refused, "the server itself")
 			require.NoError(t, pgx.BeginFunc(t.Context(), native(a), func(tx pgx.Tx) error {
 				assert.Nil(t, tx.Conn())
 				return nil

@@ -19,6 +19,8 @@ var (
 	ErrElsewhere = errors.New("the tenant needs another connection")
 	// ErrWornOut marks a switch that was declined because the session is due to be replaced.
 	ErrWornOut = errors.New("it is worn out")
+	// ErrPurpose marks the refusal, by Locate, of a purpose that the backend never serves.
+	ErrPurpose = errors.New("the purpose is not served")
 	// ErrHook marks the failure of a user's hook between borrowers, which is logged, since no caller sees it.
 	ErrHook = errors.New("session reset failed")
 )

@@ -2,6 +2,7 @@ package sqlbridge
 
 import (
 	"context"
+	"database/sql"
 	"database/sql/driver"
 	"errors"
 
@@ -27,6 +28,17 @@ func (d *DirectLoan) Session(ctx context.Context) (session backend.Session, err 
 		return direct(ctx)
 	}
 	return nil, nil
+}
+
+// DirectSession is [DirectLoan.Session] for a Conn from Acquire. The caller must not use the two at once.
+func DirectSession[K comparable](ctx context.Context, conn *sql.Conn) (session backend.Session, err error) {
+	err = conn.Raw(func(raw any) (err error) {
+		if direct := raw.(*handle[K]).loan.Conn.info.Direct; direct != nil {
+			session, err = direct(ctx)
+		}
+		return err
+	})
+	return session, err
 }
 
 // Call runs f, which may use the connection, unless the loan has ended or the

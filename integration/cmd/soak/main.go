@@ -73,6 +73,10 @@ func run(ctx context.Context, length time.Duration) error {
 		log.Print(strings.Join(after, "\n\n"))
 	}
 	heapAfter := heap.Live()
+	// The runtime keeps a stopped timer for a moment, and with it the last pool.
+	for deadline := time.Now().Add(5 * time.Second); heapAfter > heapBefore+heapSlack && time.Now().Before(deadline); heapAfter = heap.Live() {
+		time.Sleep(100 * time.Millisecond)
+	}
 	r.check(heapAfter <= heapBefore+heapSlack, "live heap: %d KiB before, %d KiB after", heapBefore>>10, heapAfter>>10)
 	if r.failed {
 		return errors.New("a check failed")

@@ -23,7 +23,7 @@ func Failing(query string) Fault {
 			return err
 		}
 		defer rows.Close()
-		for rows.Next() { //nolint:revive // only the error matters
+		for rows.Next() { // only the error matters
 		}
 		return errors.Join(rows.Err(), rows.Close())
 	}

@@ -41,6 +41,7 @@ const (
 func Open(ctx context.Context, o *Options, tenant connectionpool.Details, p backend.Location, config *pgx.ConnConfig) (*Session, error) {
 	defer pgconfig.ShareTimeAmongHosts(ctx, &config.Config)()
 	s := &Session{options: o, details: tenant}
+	s.config = config
 	s.purpose, s.scoped = p.Purpose, p.Scope != ""
 	s.shared = p.SharedDatabase != "" && p.Purpose == backend.Query
 	s.place = backend.ServerLimit{Server: fmt.Sprint(config.Host, ":", config.Port), User: config.User, Database: config.Database}
@@ -101,7 +102,7 @@ func (s *Session) connectForMigration(ctx context.Context, p backend.Location, c
 	switch {
 	case errors.Is(err, pgconfig.ErrPooler) && !scope.isZero():
 		return fmt.Errorf("%w: %w", errScopeBehindPooler, err)
-	case sqlState(err) == badValue && s.connect(ctx, p, config, false) == nil:
+	case sqlState(err) == badValue && s.connect(ctx, p, config.Copy(), false) == nil:
 		// The role may be missing because the whole tenant is.
 		defer s.Close()
 		if _, cause := s.wire.Run(ctx, pgwire.Begin, scope.step(nil, true), pgwire.Rollback); cause != nil {
@@ -128,6 +129,22 @@ func chooseModes(p backend.Location, config *pgx.ConnConfig, pooled bool) (mode,
 
 // connect opens the socket and logs in, and finds out whether it leads to a pooler. It changes config.
 func (s *Session) connect(ctx context.Context, p backend.Location, config *pgx.ConnConfig, expectsPooler bool) error {
+	err := s.logIn(ctx, p, config, expectsPooler)
+	if err != nil {
+		return err
+	}
+	s.pooled = s.options.BehindPooler
+	if !s.pooled {
+		s.pooled, err = pgconfig.IsPooled(ctx, s.pg)
+	}
+	if err != nil {
+		_ = s.Close()
+		return pgconfig.Classify(err, s.place)
+	}
+	return nil
+}
+
+func (s *Session) logIn(ctx context.Context, p backend.Location, config *pgx.ConnConfig, expectsPooler bool) error {
 	s.mode, s.callsMode = chooseModes(p, config, expectsPooler)
 	capacity := s.sizeCaches(p, config)
 	attachment := pgwire.Attach(&config.Config, hasScope(p))
@@ -154,13 +171,6 @@ func (s *Session) connect(ctx context.Context, p backend.Location, config *pgx.C
 	own.Store(s.pg)
 	s.lastCalls = pgxcompat.FindLastCalls(s.pg)
 	s.opened, s.replica = time.Now(), s.readOnly()
-	if s.pooled = s.options.BehindPooler; !s.pooled {
-		s.pooled, err = pgconfig.IsPooled(ctx, s.pg)
-	}
-	if err != nil {
-		_ = s.Close()
-		return pgconfig.Classify(err, s.place)
-	}
 	return nil
 }
 

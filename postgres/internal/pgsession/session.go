@@ -53,6 +53,7 @@ type Session struct {
 
 // A link is what the dial has found out. It never changes.
 type link struct {
+	config    *pgx.ConnConfig // as the dialer gave it
 	place     backend.ServerLimit
 	opened    time.Time
 	purpose   backend.Purpose

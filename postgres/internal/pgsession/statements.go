@@ -23,7 +23,7 @@ type statements struct {
 // noteServerError sees every error that the server sends, by whatever route.
 func (s *Session) noteServerError(err *pgconn.PgError) {
 	const readOnlyTransaction, notSupported, noSuchType, internal = "25006", "0A000", "42704", "XX000"
-	if s.wire.FailedStep != pgwire.NoStep {
+	if s.wire.Recovering() || s.wire.FailedStep != pgwire.NoStep { // the first is the wire's stand-in for a timeout
 		return
 	}
 	s.statements.stale = s.statements.stale || mayBeStale(err)

@@ -1,13 +1,11 @@
 // Package pgxcompat holds what the pool assumes about pgx beyond its documentation. Each
 // assumption has a test, and says what happens if a later pgx breaks it. None can give a wrong row.
 //
-// Three more are about what pgx sends and takes. Package pgwire relies on them, and they are tested here too:
+// Two more are about what pgx sends and takes. Package pgwire relies on them, and they are tested here too:
 //
 //   - Each write is a whole request. The wire refuses one that is not.
 //   - Only a batch in the exec query mode is written past the frontend. While a session has a
 //     scope, the wire refuses any other write that it did not see.
-//   - A query takes a description of its columns that it did not ask for. If not, it fails
-//     where it would have outlived a migration.
 //
 // Package postgres relies on one more: Scan reads the slice that RawValues returns. If it no longer does, bytes that
 // were scanned without a copy, as into pgtype.DriverBytes, may change when their rows are read ahead.

@@ -92,34 +92,6 @@ func TestWritesAreWholeRequestsAndOnlyABatchInExecModePassesTheFrontendBy(t *tes
 	}
 }
 
-func TestAQueryTakesColumnsThatItDidNotAskFor(t *testing.T) {
-	var describesToo bool
-	conn := connect(t, func(config *pgx.ConnConfig) {
-		config.BuildFrontend = func(r io.Reader, w io.Writer) *pgproto3.Frontend {
-			return pgproto3.NewFrontend(r, writerFunc(func(p []byte) (int, error) {
-				if !describesToo {
-					return w.Write(p)
-				}
-				other := pgproto3.NewFrontend(nil, w)
-				other.Send(&pgproto3.Parse{Query: "SELECT 'new' AS after"})
-				other.Send(&pgproto3.Bind{})
-				other.Send(&pgproto3.Describe{ObjectType: 'P'})
-				other.Send(&pgproto3.Execute{})
-				other.Send(&pgproto3.Sync{})
-				return len(p), other.Flush()
-			}))
-		}
-	})
-	const query = "SELECT 1 AS before"
-	require.NoError(t, conn.QueryRow(t.Context(), query).Scan(nil))
-	describesToo = true
-	rows, _ := conn.Query(t.Context(), query)
-	got, err := pgx.CollectOneRow(rows, pgx.RowToMap)
-	describesToo = false
-	require.NoError(t, err)
-	assert.Equal(t, map[string]any{"after": "new"}, got)
-}
-
 func TestTheNamesThatPgxMakesUp(t *testing.T) {
 	conn := connect(t, nil)
 	name := func(text string) (name string) {

@@ -27,7 +27,7 @@ func (e *TenantError) Error() string { return fmt.Sprintf("%s: %v", keyName(e.De
 func (e *TenantError) Unwrap() error { return e.Err }
 
 const (
-	// Tools hold one connection and ask for another.
+	// Migration tools hold one connection while they ask for a second.
 	slotsPerWorker = 2
 	// A job has half of the cap at most.
 	capPerWorker = 2 * slotsPerWorker
@@ -103,7 +103,7 @@ func (p *ConnectionPool) visit(ctx context.Context, j *job, d Details, fn func(c
 }
 
 // tidyAfterJob closes the idle connections that a job has for a database, and answers w when their slots are free. The job's
-// next tenant then needs nobody else's. Sessions that tenants share are kept, since the next can use them.
+// next tenant then need not evict another tenant's connection. Shared sessions are kept, since the next tenant can use them.
 func (m *manager) tidyAfterJob(w *watch, group, database string) {
 	if !m.startWatch(w) {
 		return
@@ -128,7 +128,7 @@ type job struct {
 
 // jobs are those that run on one pool. Any goroutine may use them.
 type jobs struct {
-	count   atomic.Int64 // so that most calls need not search their context
+	count   atomic.Int64 // how many jobs run; while there is none, a call need not search its context
 	workers atomic.Int64 // that they want together
 
 	// Names are used again, since metrics have a series for each.

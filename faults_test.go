@@ -39,7 +39,7 @@ func TestFaultCancelledAsItIsGranted(t *testing.T) {
 	})
 }
 
-func TestFaultCallerLeavesDuringADeafDial(t *testing.T) {
+func TestFaultCallerLeavesDuringADialThatIgnoresItsContext(t *testing.T) {
 	script(t, cp.Config{MaxConnections: 1}, func(t *testing.T, r *rig) {
 		release := make(chan struct{})
 		r.On(op{Name: "dial"}, fake.Hang(release))

@@ -132,14 +132,14 @@ func newManager(cfg settings, in *inbox, clock *alarm.Clock, workers *sync.WaitG
 		minimums:     make(map[minimumKey]*tenant),
 		idle:         lru{level: poolLevel, line: policy.Line()},
 		defaultLimit: defaultLimit{settled: !cfg.limitsByDefault},
-		retry:        alarm.Alarm{Ring: func() {}}, // the steps that follow every request are all that it needs
+		retry:        alarm.Alarm{Ring: func() {}}, // it only has to wake the manager, which then applies the rules
 	}
 	m.sinks.quietUntil = make(map[string]alarm.Instant)
 	m.sinks.add(newLogSink(cfg.Logger))
 	return m
 }
 
-// busyInbox is how many requests must have piled up for more to be sure to follow.
+// busyInbox is the length of the inbox from which the manager expects more requests to follow at once.
 const busyInbox = 4
 
 // run is the manager's goroutine.

@@ -49,7 +49,7 @@ func (t *tenant) setMinimum(n int) {
 	}
 }
 
-// A minimumKey is what has one minimum, whatever its group and its scope.
+// A minimumKey identifies a minimum. It leaves out the group and the scope, so the minimum follows a tenant that moves.
 type minimumKey struct {
 	key    any
 	target string
@@ -57,7 +57,7 @@ type minimumKey struct {
 
 func (t *tenant) minimumKey() minimumKey { return minimumKey{t.name.key, t.name.target} }
 
-// minimumAddresses returns a copy of who has a minimum.
+// minimumAddresses returns the addresses of the tenants that have a minimum.
 func (m *manager) minimumAddresses() (all []address[Details]) {
 	for _, t := range m.minimums {
 		name := tenantName[Details]{t.name.details(), t.name.group, t.name.target, t.name.location}

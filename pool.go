@@ -78,7 +78,8 @@ func (p *ConnectionPool) address(ctx context.Context, d Details, purpose backend
 	}
 	share, to.purpose = p.jobs.adjust(ctx, share, purpose)
 	to.group, to.share = share.Group, fair.Share{Weight: share.Weight, Max: share.Max}
-	if to.location, scope, err = p.backend.Locate(ctx, d, to.purpose); err != nil {
+	to.location, scope, err = p.backend.Locate(ctx, d, to.purpose)
+	if err != nil {
 		return to, nil, errorFor(d, err)
 	}
 	if purpose == backend.AllRows || purpose == backend.Listener {

@@ -28,7 +28,7 @@ type waiter struct {
 	lease  *leaseState
 	ticket uint64
 
-	// The caller seldom reads and never writes the rest, which keeps it in the manager's CPU cache.
+	// The caller seldom reads the fields below and never writes them, so they stay in the manager's CPU cache.
 	tenant    *tenant
 	since     alarm.Instant
 	link      list.Link[waiter]
@@ -83,7 +83,7 @@ func (t *tenant) enqueue(w *waiter) {
 	w.tenant, w.since = t, m.now()
 	if w.timeoutAt == 0 {
 		w.timeoutAt = m.now() + m.cfg.AcquireTimeout
-	} else { // its time may run out before that of the first in the queue, which is all that the tenant watches
+	} else { // the tenant watches only its first caller's timeout, and this caller's may come sooner
 		w.timeout.Ring = func() { w.refuse(t.endOfWait(refusedTimeout)) }
 		m.clock.Set(&w.timeout, w.timeoutAt)
 	}
@@ -98,7 +98,7 @@ func (t *tenant) enqueue(w *waiter) {
 // Loans vary, so one would not be enough.
 const loansToFinish = 2
 
-// nextToServe returns the caller to serve, and skips for good those before it. It is the first,
+// nextToServe returns the caller to serve. Callers ahead of that one are passed over from then on. It is the first caller,
 // unless that one has spent most of its time and has too little left. Its statement would then
 // be cut short, which wastes the work and often the connection. If all are that late, the last
 // has the best chance.

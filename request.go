@@ -195,7 +195,7 @@ func (in *inbox) send(r request) bool {
 	return true
 }
 
-// stop returns the requests that send has vouched for. It will vouch for no
+// stop returns the requests that send has accepted, which the manager must still handle. send accepts no
 // more, and its callers block until stopped is closed.
 func (in *inbox) stop() []request {
 	in.stopping.Store(true)

@@ -9,7 +9,8 @@ import (
 )
 
 const (
-	// Open results are nudged this often while somebody waits. One that is not being read is read ahead at its second nudge.
+	// While a caller waits, the manager nudges each open result this often: it checks whether the reader has moved on.
+	// A result whose reader has not is read ahead at its second nudge.
 	nudgeEvery = time.Millisecond
 	// A result is watched for being forgotten once its loan is this old, even if nobody waits.
 	watchAfter = time.Second
@@ -72,7 +73,7 @@ func (r *openResults) nudgeAll() {
 	if !r.nudging {
 		return
 	}
-	r.budget.WakeForNextResult() // before the look, so that no result is missed
+	r.budget.WakeForNextResult() // before the slots are searched, so that no result is missed
 	again := false
 	for s := range r.manager.slots.All {
 		if result := s.openResult(); result != nil && result.Nudge() {

@@ -27,7 +27,7 @@ func (cm *ConnectionManager[K, C]) Shutdown(ctx context.Context) error {
 	case <-ctx.Done():
 		holders, _ := ask(cm.inbox, (*manager).holders)
 		if len(holders) == 0 {
-			return cm.Close() // nobody is cut short
+			return cm.Close() // no borrower is left, so Close cuts nothing short
 		}
 		longest := slices.MaxFunc(holders, func(a, b holding) int { return cmp.Compare(a.held, b.held) })
 		err := fmt.Errorf("connectionpool: %w: still waiting for %d in use, the longest for %v",

@@ -83,12 +83,13 @@ func (c *stoppages) add(s stoppage, n int) {
 	if c.byName == nil {
 		c.byName = make(map[string]int)
 	}
-	if c.byName[s.database] += n; c.byName[s.database] == 0 {
+	c.byName[s.database] += n
+	if c.byName[s.database] == 0 {
 		delete(c.byName, s.database)
 	}
 }
 
-// cover reports whether one is for the tenant's database, or the database that it shares.
+// cover reports whether a stoppage is in force for the tenant's database, or the database that it shares.
 func (c *stoppages) cover(name tenantName[any]) bool {
 	shared := name.location.SharedDatabase
 	return c.all > 0 || c.byName[name.details().Database] > 0 || shared != "" && c.byName[shared] > 0
@@ -142,7 +143,7 @@ func (m *manager) endStoppage(w *watch, s stoppage) {
 	m.forgetSharedStatements()
 	for _, t := range m.countStoppage(s, -1) {
 		t.followStoppages()
-		t.drain(closedDrained) // what WithDB has dialed meanwhile may lead to the old place
+		t.drain(closedDrained) // a connection that WithDB dialed during the pause may lead to the tenant's old server
 		for !t.paused && t.pending() > 0 {
 			t.queue.Front().sendBack()
 		}

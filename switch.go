@@ -72,7 +72,7 @@ const (
 	switchHookFailed                      // the tenant is to blame, and the connection is lost
 )
 
-// changeTenant hands s over to t. rebook must make the same change in the policy's books.
+// changeTenant hands s over to t. rebook must make the same change in the policy's records.
 func (s *slot) changeTenant(t *tenant, rebook func()) {
 	s.removeFromLRUs()
 	s.tenant.markChanged()
@@ -179,7 +179,7 @@ func (s *slot) closeAfterFailedSwitch(r switchedRequest) {
 	if r.outcome != switchTimedOut {
 		return
 	}
-	// A link that forgets one idle connection has forgotten the others too.
+	// A NAT or a firewall that has dropped one idle connection has usually dropped the others too.
 	for other := range s.tenant.sharedDB.idle.slots.All {
 		if other.needsPing() {
 			other.close(closedBroken, nil)

@@ -25,7 +25,7 @@ type tenant struct {
 	slots   list.List[slot]
 	idle    list.List[slot] // those that are idle or being checked, longest unused first
 	awaited int             // its checks and closes that callers wait for, instead of dialing
-	deaths  int             // connections found dead; each casts doubt on those then idle
+	deaths  int             // connections found dead; those that were idle at the time must be pinged before use
 	minimum int
 
 	queue    list.List[waiter] // in order of arrival

@@ -49,7 +49,7 @@ func (m *manager) stallTime() time.Duration {
 }
 
 // pingTimeout returns how long an idle connection has to answer while callers wait.
-// It needs a limit, because a link that has forgotten a connection never answers.
+// It needs a limit, because a connection that a NAT has dropped never answers.
 func (m *manager) pingTimeout() time.Duration { return max(shortestPingTimeout, m.stallTime()) }
 
 // checkBy has the deadlines of s checked no later than at.
@@ -299,7 +299,7 @@ func (s *slot) checked(r checkedRequest) {
 	}
 	m := s.tenant.manager
 	s.soundAt = m.now()
-	if r.err == nil && s.check != pingWhileIdle { // a loan and its check have both gone well
+	if r.err == nil && s.check != pingWhileIdle { // both the last loan and this check have succeeded
 		s.deaths = s.tenant.deaths
 	}
 	switch _, unwanted := s.unwanted(); {

@@ -85,7 +85,8 @@ func (p *pauses) wait(ctx context.Context, d time.Duration) error {
 	woken, wake := context.WithCancel(ctx)
 	defer wake()
 	p.locked(func() {
-		if p.wake = wake; p.unseen {
+		p.wake = wake
+		if p.unseen {
 			wake()
 		}
 		if slices.ContainsFunc(p.requests, func(r *request) bool { return r.ended || !r.answered }) {
@@ -243,7 +244,8 @@ func (p *pauses) catchUp() {
 
 func (p *pauses) setReload(reload func(context.Context, string) error) {
 	p.locked(func() {
-		if p.reload = reload; p.reloadPending && reload != nil {
+		p.reload = reload
+		if p.reloadPending && reload != nil {
 			p.reloadPending = false
 			p.catchUp()
 		}

@@ -154,7 +154,8 @@ func (p *pauses) countAnswers(ctx context.Context, r *request, t lockTable) (err
 			continue
 		}
 		if p.names[member] == "" {
-			if p.names[member], err = p.control.describe(ctx, member); err != nil {
+			p.names[member], err = p.control.describe(ctx, member)
+			if err != nil {
 				return err
 			}
 		}

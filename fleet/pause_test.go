@@ -33,7 +33,8 @@ func (c *fakeControl) notify(missed bool) {
 
 func (c *fakeControl) unmark(keys []int) {
 	for _, key := range keys {
-		if c.marks[key] = slices.DeleteFunc(slices.Clone(c.marks[key]), func(id int) bool { return id == c.id }); len(c.marks[key]) == 0 {
+		c.marks[key] = slices.DeleteFunc(slices.Clone(c.marks[key]), func(id int) bool { return id == c.id })
+		if len(c.marks[key]) == 0 {
 			delete(c.marks, key)
 		}
 	}

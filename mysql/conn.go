@@ -28,7 +28,7 @@ type conn struct {
 	tenant         atomic.Pointer[connectionpool.Details] // Details, for the goroutine that kills it
 	resetter       *resetter                              // nil unless it can be switched
 	warning        error                                  // why it cannot, the first time
-	place          backend.ServerLimit
+	limit          backend.ServerLimit
 	statementLimit int
 	opened         time.Time
 	wanted         mode // what each borrower must find
@@ -50,7 +50,7 @@ func (d *Dialer) open(ctx context.Context, details connectionpool.Details, confi
 	if err != nil {
 		return nil, err
 	}
-	c := &conn{dialer: d, place: placeOf(config), opened: time.Now(), Conn: dialkit.Conn{
+	c := &conn{dialer: d, limit: limitOf(config), opened: time.Now(), Conn: dialkit.Conn{
 		DriverConn: raw, Details: details, AfterConnect: d.afterConnect, Reset: d.reset, MultiStatements: config.MultiStatements,
 	}}
 	c.AfterStatement, c.InTx = c.afterStatement, c.inTx
@@ -142,7 +142,7 @@ func (c *conn) afterStatement(err error) {
 }
 
 func (c *conn) Info() backend.Info {
-	return backend.Info{Limit: c.place, CanSwitch: c.resetter != nil, Warning: c.warning, StatementLimit: c.statementLimit, DrainRows: true}
+	return backend.Info{Limit: c.limit, CanSwitch: c.resetter != nil, Warning: c.warning, StatementLimit: c.statementLimit, DrainRows: true}
 }
 
 func (c *conn) SQL() driver.Conn { return c }

@@ -90,7 +90,7 @@ func (d sessions) Open(ctx context.Context, details connectionpool.Details, at b
 		c, err = d.open(ctx, details, config, at)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("mysql: %w", redact.Error(classify(err, placeOf(config)), config.Passwd))
+		return nil, fmt.Errorf("mysql: %w", redact.Error(classify(err, limitOf(config)), config.Passwd))
 	}
 	return c, nil
 }
@@ -144,15 +144,15 @@ func connect(ctx context.Context, config *mysql.Config) (dialkit.DriverConn, err
 	return raw.(dialkit.DriverConn), nil
 }
 
-// classify gives the error of a dial to place the meaning that callers can match.
-func classify(err error, place backend.ServerLimit) error {
+// classify gives a dial's error the meaning that callers can match. own names the dial's server, user and database.
+func classify(err error, own backend.ServerLimit) error {
 	const (
 		databaseDenied, loginDenied, unknownDatabase, hostDenied, noPassword   = 1044, 1045, 1049, 1130, 1698
 		hostBlocked, passwordExpired, locked, blocked                          = 1129, 1862, 3118, 3955
 		mustChangePassword, overHourlyLimit, blockedOnMariaDB, lockedOnMariaDB = 1820, 1226, 4150, 4151
 		notReady, shuttingDown, killed, offline                                = 1047, 1053, 1927, 3032
 	)
-	if limit, met := limitMet(err, place); met {
+	if limit, met := limitMet(err, own); met {
 		return dialkit.ServerFull(limit, err)
 	}
 	switch errorNumber(err) {
@@ -171,19 +171,19 @@ func classify(err error, place backend.ServerLimit) error {
 	return err
 }
 
-func placeOf(config *mysql.Config) backend.ServerLimit {
+func limitOf(config *mysql.Config) backend.ServerLimit {
 	return backend.ServerLimit{Server: config.Addr, User: config.User, Database: config.DBName}
 }
 
-// limitMet returns the limit that a dial to place has met, if err reports one.
-func limitMet(err error, place backend.ServerLimit) (limit backend.ServerLimit, met bool) {
+// limitMet returns the limit that the dial has met, if err reports one.
+func limitMet(err error, own backend.ServerLimit) (limit backend.ServerLimit, met bool) {
 	const tooMany, tooManyForUser, userLimit = 1040, 1203, 1226
 	switch number := errorNumber(err); {
 	case number == tooMany:
-		return backend.ServerLimit{Server: place.Server}, true
-	// The last also stands for limits per hour, which making room cannot lift.
+		return backend.ServerLimit{Server: own.Server}, true
+	// That error also reports limits per hour. Closing another connection does not help with those.
 	case number == tooManyForUser, number == userLimit && strings.Contains(err.Error(), "max_user_connections"):
-		return backend.ServerLimit{Server: place.Server, User: place.User}, true
+		return backend.ServerLimit{Server: own.Server, User: own.User}, true
 	}
 	return limit, false
 }

@@ -44,7 +44,7 @@ func (k killer) kill() {
 	}
 	defer raw.Close()
 
-	// On another server, or after a restart, the id is somebody else's.
+	// On another server, or after a restart, the id belongs to another session.
 	age := time.Since(k.opened)
 	server, err := queryRow(ctx, raw, "SELECT "+serverSQL)
 	if err != nil || server[0] != k.server {

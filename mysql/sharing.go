@@ -84,7 +84,7 @@ type failedTry struct {
 	at  time.Time
 }
 
-// knownHindrance returns why a reset has lately failed on a server, or nil.
+// knownHindrance returns why a reset has recently failed on a server, or nil.
 func (s *sharing) knownHindrance(addr string) error {
 	if try, found := s.hindrances.Load(addr); found && time.Since(try.(failedTry).at) < time.Minute {
 		return try.(failedTry).why

@@ -73,7 +73,7 @@ func (c *conn) newResetter(ctx context.Context, config *mysql.Config) (r *resett
 	if timeLimit := dialed[11]; timeLimit != "" { // an account's own is set at a login, but not by a reset
 		first.text += ", max_statement_time = " + timeLimit
 	}
-	// A reset keeps what SHOW PROFILES shows. The server trims that after a statement that it profiles, so the next one is.
+	// A reset keeps the history that SHOW PROFILES shows. The server trims it only after a profiled statement, so profiling is turned on for the next one.
 	// And this statement fails if the defaults have changed, since it then gives a value that the variable cannot have.
 	first.text += fmt.Sprintf(", profiling_history_size = 0, profiling = IF(%s = '%s', 'ON', '%s')", defaultsSQL, dialed[12], defaultsChanged)
 	second := command{comQuery, "SET ROLE " + role}
@@ -160,7 +160,7 @@ func (c *conn) reset(ctx context.Context, r *resetter, database string) error {
 		switch {
 		case refusal == nil:
 		case commands[i].code == comInitDB:
-			return backend.Mark(classify(refusal, c.place), backend.ErrRefused)
+			return backend.Mark(classify(refusal, c.limit), backend.ErrRefused)
 		case strings.Contains(refusal.Error(), defaultsChanged):
 			return backend.Mark(errors.New("the server's defaults have changed since the dial"), backend.ErrWornOut)
 		default:
@@ -211,7 +211,8 @@ func (c *conn) decline(ctx context.Context, why error) error {
 
 // enter does what follows a dial, for a session that has been reset.
 func (c *conn) enter(ctx context.Context, database string) error {
-	if c.wanted.database = database; c.resetter.lowersNames {
+	c.wanted.database = database
+	if c.resetter.lowersNames {
 		c.wanted.database = strings.ToLower(database)
 	}
 	if c.AfterConnect != nil {

@@ -97,7 +97,8 @@ func newRecorder(meter metric.Meter, tracer trace.Tracer, poolName attribute.Key
 	// The SDK's default buckets suit milliseconds, and these are seconds.
 	buckets := metric.WithExplicitBucketBoundaries(inside.WaitBounds()...)
 	for kind, d := range histograms {
-		if r.histograms[kind], err = meter.Float64Histogram(d.name, buckets, metric.WithUnit(d.unit), metric.WithDescription(d.text)); err != nil {
+		r.histograms[kind], err = meter.Float64Histogram(d.name, buckets, metric.WithUnit(d.unit), metric.WithDescription(d.text))
+		if err != nil {
 			return nil, err
 		}
 	}

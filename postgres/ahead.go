@@ -191,7 +191,8 @@ func (r *rows) decodeKept(kept *keptRow) (_ []any, err error) {
 		switch t, known := r.types.TypeForOID(field.DataTypeOID); {
 		case kept.values[i] == nil:
 		case known:
-			if values[i], err = t.Codec.DecodeValue(r.types, field.DataTypeOID, field.Format, kept.values[i]); err != nil {
+			values[i], err = t.Codec.DecodeValue(r.types, field.DataTypeOID, field.Format, kept.values[i])
+			if err != nil {
 				return nil, err
 			}
 		case field.Format == pgx.TextFormatCode:

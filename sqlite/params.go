@@ -58,7 +58,8 @@ func (d *Dialer) completeParams() error {
 		params.Add("_pragma", "busy_timeout(3600000)") // an hour, so in practice a writer's context decides
 	}
 	if d.params != "" {
-		if d.autoVacuum, err = tryParams(params.Encode()); err != nil {
+		d.autoVacuum, err = tryParams(params.Encode())
+		if err != nil {
 			return err
 		}
 	}

@@ -86,7 +86,8 @@ func (r *Relay) PrepareContext(ctx context.Context, query string) (_ driver.Stmt
 		return s, nil
 	}
 	r.call.ctx = ctx
-	if s.to, err = Prepare(ctx, r.to, query); err != nil {
+	s.to, err = Prepare(ctx, r.to, query)
+	if err != nil {
 		return nil, err
 	}
 	return s, nil

@@ -34,7 +34,8 @@ func run[R any](
 		}
 	}
 	if s.to == nil {
-		if s.to, err = Prepare(ctx, s.conn.to, s.text); err != nil {
+		s.to, err = Prepare(ctx, s.conn.to, s.text)
+		if err != nil {
 			s.to = nil
 			return result, err
 		}

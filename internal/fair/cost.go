@@ -8,7 +8,7 @@ import (
 // A pace is what is known of the pool's dials, or of one database's switches.
 type pace struct {
 	usual    time.Duration // an average; 0 until one has succeeded
-	quickest time.Duration // of those lately
+	quickest time.Duration // of the recent ones
 	beganAt  Instant       // the latest
 	running  int           // not counting those that are overlong
 }

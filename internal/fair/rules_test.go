@@ -91,12 +91,12 @@ func TestRevoke(t *testing.T) {
 func TestFirstToTake(t *testing.T) {
 	b := newBooks(20, 0)
 	spare := b.idle(b.tenant())
-	b.pass(lately)
+	b.pass(recentUseWindow)
 	idle, taker := Candidates{LeastRecentTenant: b.idle(b.tenant()), LongestUnused: spare}, b.queue(b.tenant(), 1)
 	b.queue(b.tenant(), 1)
 	first, _ := b.firstToTake(taker, idle)
 	assert.Same(t, spare, first, "the other has just been used")
-	b.pass(lately)
+	b.pass(recentUseWindow)
 	first, _ = b.firstToTake(taker, idle)
 	assert.Same(t, idle.LeastRecentTenant, first)
 }
@@ -251,7 +251,7 @@ func TestJustUsedUntil(t *testing.T) {
 	}
 	assert.True(t, b.OftenUsed(s))
 	assert.Equal(t, b.now+12*dial, b.justUsedUntil(byDial(taker), s))
-	assert.Equal(t, b.now+lately, b.justUsedUntil(move{taker: taker, cost: time.Second}, s))
+	assert.Equal(t, b.now+recentUseWindow, b.justUsedUntil(move{taker: taker, cost: time.Second}, s))
 }
 
 func TestTenantLimit(t *testing.T) {
@@ -312,7 +312,7 @@ func TestHalfDialing(t *testing.T) {
 	for range 10 {
 		b.dialing(b.tenant())
 	}
-	assert.Equal(t, hold{HalfDialing, b.now + lately}, b.holdInLine(b.tenant(), nil))
+	assert.Equal(t, hold{HalfDialing, b.now + recentUseWindow}, b.holdInLine(b.tenant(), nil))
 	assert.Zero(t, b.holdInLine(known, nil))
 	b.Dialed(b.slots[1], dial, false)
 	assert.Zero(t, b.holdInLine(b.tenant(), nil), "one has answered")

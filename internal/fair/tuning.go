@@ -5,9 +5,9 @@ import "time"
 // These are all of the policy's tuning numbers. A "move" is the dial or the switch
 // that takes a slot to another tenant, and its "cost" is how long one usually takes.
 const (
-	// lately is how long a use of a connection, or of the pool, counts as recent. It is just
+	// recentUseWindow is how long a use of a connection, or of the pool, counts as recent. It is just
 	// under the common timeout of a second, so a caller who waits for it to pass is still served.
-	lately = 900 * time.Millisecond
+	recentUseWindow = 900 * time.Millisecond
 
 	// A move is overlong after overlongAfter, which few healthy ones are.
 	overlongAfter = time.Second

@@ -124,7 +124,7 @@ func (p *Policy) awaitsOwnDialUntil(a *Account) Instant {
 	case a.Connected() > 0:
 		return since + min(p.moveTo(a, a.shared != nil).cost/2, typicalDial)
 	case p.pool.In(Dialing)-a.In(Dialing) >= dialsAtOnce:
-		return p.now + overlongAfter // in such a rush, for as long as its dial takes
+		return p.now + overlongAfter // while so many dials run, the tenant waits for as long as its own dial takes
 	}
 	// Tenants that began together end their waits together. Otherwise the first would take every free slot.
 	return (since + typicalDial).Truncate(leastCost)
@@ -135,7 +135,7 @@ func (p *Policy) awaitsOwnDialUntil(a *Account) Instant {
 func (p *Policy) awaitsOwnLoansUntil(a *Account) Instant {
 	cost, dialing := p.dialCost(a), p.pool.In(Dialing)
 	if a.Coming() > 0 || dialing >= dialsAtOnce {
-		cost = p.DialTime() // the rush has made dials slower than its last one
+		cost = p.DialTime() // so many dials at once are slower than the tenant's last one was
 	}
 	rush := dialing > 1 && p.freeSlots() > 0 && a.held < p.pool.held
 	if !rush || a.Connected() == 0 || a.usualLoan >= cost || a.wantingSince == Never {
@@ -145,7 +145,7 @@ func (p *Policy) awaitsOwnLoansUntil(a *Account) Instant {
 }
 
 // patientUntil returns until when the taker waits for a connection of its own, if one may come back,
-// before it takes another tenant's. It waits a whole move if its own can clear its queue in that time.
+// before it takes another tenant's. It waits for as long as a move takes if its own connections can serve its whole queue in that time.
 func (p *Policy) patientUntil(m move) Instant {
 	switch {
 	case !m.hasAlternative():
@@ -180,10 +180,10 @@ func (p *Policy) justUsedUntil(m move, s *Slot) Instant {
 	return s.usedAt + m.cost
 }
 
-// restedAt returns when s has rested for so long that neither its last use nor
-// the taker's patience keeps it idle any more.
-func (m move) restedAt(s *Slot) Instant { return s.usedAt + min(keptMoves*m.cost, lately) }
+// restedAt returns when s has been idle for so long that neither its recent use nor
+// the taker's wait for its own connections is a reason to leave it idle.
+func (m move) restedAt(s *Slot) Instant { return s.usedAt + min(keptMoves*m.cost, recentUseWindow) }
 
 // pauseEndsAt returns when s has been idle for longer than a caller pauses between two statements.
-// If that were a whole move, slots that keep moving would stand idle for half of the time.
+// That is shorter than a move, since otherwise slots that keep moving would be idle for half of the time.
 func (m move) pauseEndsAt(s *Slot) Instant { return s.usedAt + m.cost/2 }

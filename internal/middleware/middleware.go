@@ -109,7 +109,8 @@ func (d *dial) Connect(ctx context.Context) (driver.Conn, error) {
 		return nil, errors.New("the driver of WrapDriver may open one connection for each of the pool's")
 	}
 	var s backend.Session
-	if s, d.err = d.open(ctx); d.err != nil {
+	s, d.err = d.open(ctx)
+	if d.err != nil {
 		return nil, d.err
 	}
 	d.under = &underWrapper{Relay: drivercall.NewRelay(s.SQL()), session: s}

@@ -12,14 +12,14 @@ import (
 	"github.com/connectionpool/connectionpool/internal/dialkit"
 )
 
-// Classify gives the error of a dial to place the meaning that callers can match.
-func Classify(err error, place backend.ServerLimit) error {
+// Classify gives a dial's error the meaning that callers can match. own names the dial's server, user and database.
+func Classify(err error, own backend.ServerLimit) error {
 	const noSuchDatabase, noPrivilege, protocolViolation = "3D000", "42501", "08P01"
 	if connectErr, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		connectErr.Config.Password = "" // it is this dial's copy
 	}
 	decisive := decisiveError(err)
-	if limit, met := limitMet(decisive, place); met {
+	if limit, met := limitMet(decisive, own); met {
 		return dialkit.ServerFull(limit, err)
 	}
 	pgErr, ok := errors.AsType[*pgconn.PgError](decisive)
@@ -74,8 +74,8 @@ var (
 	serverIsDown    = regexp.MustCompile(`cannot connect to server|^server login has been failing|^server conn crashed|_timeout|shutting down`)
 )
 
-// limitMet returns the limit that a dial to place has met, if err reports one.
-func limitMet(err error, place backend.ServerLimit) (limit backend.ServerLimit, met bool) {
+// limitMet returns the limit that the dial has met, if err reports one.
+func limitMet(err error, own backend.ServerLimit) (limit backend.ServerLimit, met bool) {
 	const tooManyConnections, protocolViolation = "53300", "08P01"
 	pgErr, ok := errors.AsType[*pgconn.PgError](err)
 	// PgBouncer has one code for all of its errors.
@@ -85,12 +85,12 @@ func limitMet(err error, place backend.ServerLimit) (limit backend.ServerLimit, 
 		return limit, false
 	}
 	// The server's message may be translated, but not the name of the function that gave it.
-	limit.Server = place.Server
+	limit.Server = own.Server
 	switch {
 	case pgErr.Routine == "InitializeSessionUserId", bouncer && strings.Contains(pgErr.Message, "max_user"):
-		limit.User = place.User
+		limit.User = own.User
 	case pgErr.Routine == "CheckMyDatabase", bouncer && strings.Contains(pgErr.Message, "max_db"):
-		limit.Database = place.Database
+		limit.Database = own.Database
 	}
 	return limit, true
 }

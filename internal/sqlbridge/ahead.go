@@ -104,10 +104,11 @@ func (r *rows) nextStep(fits func(int) bool) (step, readahead.Outcome) {
 	switch {
 	case r.position == betweenSets:
 		r.position, s.beginsSet = inSet, true
-		if s.err = r.note(r.raw.(driver.RowsNextResultSet).NextResultSet()); s.err != nil {
+		s.err = r.note(r.raw.(driver.RowsNextResultSet).NextResultSet())
+		if s.err != nil {
 			return s, readahead.More
 		}
-		// The move cannot be left for the reader, so the step is kept whatever the driver says of its columns.
+		// The driver has already moved to the next result set, so the step is kept even if its columns cannot be described.
 		r.columns = r.describe()
 		if r.columns == nil {
 			r.columns = unknownColumns(r.raw.Columns())
@@ -116,7 +117,8 @@ func (r *rows) nextStep(fits func(int) bool) (step, readahead.Outcome) {
 		return s, readahead.More
 	case r.leftRow == nil:
 		r.scratch = slices.Grow(r.scratch[:0], len(r.columns.names))[:len(r.columns.names)]
-		if s.err = r.note(r.raw.Next(r.scratch)); s.err != nil {
+		s.err = r.note(r.raw.Next(r.scratch))
+		if s.err != nil {
 			s.hasNextSet = isEOF(s.err) && r.driverHasNextSet()
 			r.position = betweenSets // or else no step follows
 			return s, readahead.More
@@ -174,7 +176,7 @@ func canCopy(value driver.Value) bool {
 }
 
 // describe returns what the driver now says of the columns, which is r.columns if that has not changed. It
-// returns nil if the driver panics, as some do for a type that they do not know. The reader might never have asked.
+// returns nil if the driver panics, as some do for a type that they do not know. Under database/sql the reader might never have asked for the types.
 func (r *rows) describe() (described *columns) {
 	defer func() { _ = recover() }()
 	names := r.raw.Columns()

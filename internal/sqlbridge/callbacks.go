@@ -47,7 +47,7 @@ func (b *Bridge[K]) WithTx(ctx context.Context, r Request[K], opts *sql.TxOption
 // WithConnection runs fn with a connection.
 func (b *Bridge[K]) WithConnection(ctx context.Context, r Request[K], fn func(*sql.Conn) error) error {
 	// A Conn with open rows cannot be closed, and would stay in the shared
-	// front for ever. With a front of its own it is just garbage.
+	// front for ever. With a front of its own, the garbage collector frees it.
 	front := sql.OpenDB(connector[K]{bridge: b})
 	defer front.Close()
 

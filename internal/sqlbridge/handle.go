@@ -69,7 +69,7 @@ type connector[K comparable] struct {
 func (c connector[K]) isView() bool { return c.settings != nil }
 
 // keepHandles takes away any lifetime that a view's user has set. database/sql replaces an expired handle in the
-// background, and does not tell the new one whose it is. Handles hold no connection, so they need not expire.
+// background, and gives the new one no caller's context. Handles hold no connection, so they need not expire.
 func (c connector[K]) keepHandles() {
 	if c.isView() {
 		c.settings.front.SetConnMaxLifetime(0)
@@ -100,7 +100,7 @@ func (noDriver) Open(string) (driver.Conn, error) {
 type handle[K comparable] struct {
 	connector[K]
 	// takenWith is the context with which database/sql took it for its present user, or nil.
-	// For a sql.Conn that is the only sign of whose it is.
+	// For a sql.Conn, that context is the only sign of its tenant.
 	takenWith       context.Context
 	loan            *loan
 	tenant          viewTenant[K] // of the loan, in a view
@@ -183,7 +183,7 @@ func (h *handle[K]) Close() error {
 	return nil
 }
 
-// ResetSession notes whose h now is. database/sql calls it before it reuses a connection.
+// ResetSession notes the context of h's new user. database/sql calls it before it reuses a connection.
 // Without this method it would also drop the connection of every cancelled transaction.
 func (h *handle[K]) ResetSession(ctx context.Context) error {
 	h.takenWith = ctx

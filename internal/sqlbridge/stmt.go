@@ -43,7 +43,7 @@ func (*stmt[K]) Query([]driver.Value) (driver.Rows, error)  { return nil, errNee
 func (st *stmt[K]) Close() (err error) {
 	st.pin.user.close()
 	if l := st.pin.loan; l != nil {
-		// If the loan is over, so is the pin.
+		// A pin ends with its loan.
 		_ = l.call(func() error {
 			st.pin.drop()
 			err = l.Conn.closeDropped()

@@ -42,14 +42,14 @@ func (u *userStmt) close() {
 	}
 }
 
-// viewStatements finds the userStmt that database/sql is preparing again. It does not say which that is, so
-// the text must do. Of two open statements with one text, the later is found.
+// viewStatements finds the userStmt that database/sql is preparing again. database/sql does not say which statement that is, so
+// the statement is found by its text. Of two open statements with one text, the later is found.
 type viewStatements struct {
 	mu     sync.Mutex
 	latest map[string]*userStmt
 }
 
-// open returns the userStmt of a new stmt. Only the stack tells who has asked for that. v is nil outside a view.
+// open returns the userStmt of a new stmt. Only the stack tells whether the user or database/sql has asked for the stmt. v is nil outside a view.
 func (v *viewStatements) open(query string, stack *frames.Stack) *userStmt {
 	u := &userStmt{madeAt: statementClock.Add(1)}
 	again := strings.HasPrefix(stack.SQLMethod, "(*Stmt).") || strings.HasPrefix(stack.SQLMethod, "(*Tx).Stmt")

@@ -82,7 +82,7 @@ var errOwnerUnknown = errors.New("connectionpool: database/sql has not said whos
 
 var errOtherTenant = errors.New("connectionpool: the call names another tenant or target than that of its Tx or Conn")
 
-// A viewTenant is whom a view's loan is for.
+// A viewTenant is the tenant and the target of a view's loan.
 type viewTenant[K comparable] struct {
 	key    K
 	target string

@@ -10,14 +10,14 @@ import (
 
 // The manual's numbers.
 const (
-	lately         = 900 * time.Millisecond
-	old            = time.Second
-	restedDials    = 12
-	smallCap       = 4
-	manyDials      = 32
-	lostAfterDials = 4
-	aboutToTimeOut = 100 * time.Millisecond
-	assumedDials   = 25 * time.Millisecond // before one has been measured
+	recentUseWindow = 900 * time.Millisecond
+	old             = time.Second
+	restedDials     = 12
+	smallCap        = 4
+	manyDials       = 32
+	lostAfterDials  = 4
+	aboutToTimeOut  = 100 * time.Millisecond
+	assumedDials    = 25 * time.Millisecond // before one has been measured
 )
 
 // counts sums up some tenants.
@@ -66,7 +66,7 @@ func (m *moment) isTrue(t inside.Tenant) bool {
 	case "just_used":
 		return m.allIdleAreJustUsed(t)
 	case "half_dialing":
-		return m.now.Sub(m.usedAt) < lately && t.InUse+t.Idle == 0 && m.all.dialing+promised >= m.half()
+		return m.now.Sub(m.usedAt) < recentUseWindow && t.InUse+t.Idle == 0 && m.all.dialing+promised >= m.half()
 	case "many_dials":
 		return m.all.dialing+promised >= max(manyDials, m.cap/4)
 	}
@@ -140,7 +140,7 @@ func (m *moment) allIdleAreJustUsed(t inside.Tenant) bool {
 			return false
 		}
 		// Its idle connections were freed at different times, so the oldest has rested for at least this long.
-		return m.now.Sub(freedAt[len(freedAt)-owner.Idle]) > min(restedDials*m.dialTime(), lately)
+		return m.now.Sub(freedAt[len(freedAt)-owner.Idle]) > min(restedDials*m.dialTime(), recentUseWindow)
 	})
 }
 

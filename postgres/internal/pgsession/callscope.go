@@ -127,7 +127,8 @@ func (c *callScope) runHook(ctx context.Context) error {
 	if sent, err = s.appendCalledRoutines(ctx, sent); err != nil {
 		return err
 	}
-	if c.base, err = s.readSettings(ctx, sent, false); err != nil {
+	c.base, err = s.readSettings(ctx, sent, false)
+	if err != nil {
 		return err
 	}
 	if now := s.pg.ParameterStatus("session_authorization"); now != login {

@@ -44,7 +44,7 @@ func Open(ctx context.Context, o *Options, tenant connectionpool.Details, p back
 	s.config = config
 	s.purpose, s.scoped = p.Purpose, p.Scope != ""
 	s.shared = p.SharedDatabase != "" && p.Purpose == backend.Query
-	s.place = backend.ServerLimit{Server: fmt.Sprint(config.Host, ":", config.Port), User: config.User, Database: config.Database}
+	s.limit = backend.ServerLimit{Server: fmt.Sprint(config.Host, ":", config.Port), User: config.User, Database: config.Database}
 	switch p.Purpose {
 	case backend.AllRows:
 		config.RuntimeParams["row_security"] = "off"
@@ -77,14 +77,14 @@ func (s *Session) connectFor(ctx context.Context, p backend.Location, config *pg
 	if p.Purpose != backend.Query && p.Scope != PerCall {
 		return s.connectForMigration(ctx, p, config)
 	}
-	_, expected := s.options.poolers.Load(s.place.Server)
+	_, expected := s.options.poolers.Load(s.limit.Server)
 	if err := s.connect(ctx, p, config.Copy(), expected || s.options.BehindPooler); err != nil {
 		return err
 	}
 	if s.pooled {
-		s.options.poolers.Store(s.place.Server, true)
+		s.options.poolers.Store(s.limit.Server, true)
 	} else {
-		s.options.poolers.Delete(s.place.Server)
+		s.options.poolers.Delete(s.limit.Server)
 	}
 	if mode, _ := chooseModes(p, config, s.pooled); mode == s.mode {
 		return nil
@@ -139,7 +139,7 @@ func (s *Session) connect(ctx context.Context, p backend.Location, config *pgx.C
 	}
 	if err != nil {
 		_ = s.Close()
-		return pgconfig.Classify(err, s.place)
+		return pgconfig.Classify(err, s.limit)
 	}
 	return nil
 }
@@ -162,7 +162,7 @@ func (s *Session) logIn(ctx context.Context, p backend.Location, config *pgx.Con
 	raw, err := stdlib.GetConnector(*config).Connect(attachment.Context(ctx))
 	if err != nil {
 		attachment.Abandon()
-		return pgconfig.Classify(err, s.place)
+		return pgconfig.Classify(err, s.limit)
 	}
 
 	s.Conn, s.wire = raw.(*stdlib.Conn), attachment.Connected()

@@ -169,6 +169,7 @@ func (f *fakeServer) fail(code string) bool {
 		f.status = 'E'
 	}
 	f.send(&pgproto3.ErrorResponse{Severity: "ERROR", Code: code})
+	_ = f.client.Flush() // a server sends an error at once
 	return false
 }
 

@@ -109,7 +109,8 @@ func (o *ownScope) afterHook(ctx context.Context, sent []byte) error {
 	}
 	left, err := s.readSettings(ctx, sent, true)
 	// If the hook has chosen the role, that may lack the right to make the settings that the hook made before.
-	if o.hooks = left; err == nil && left.role == o.own.role {
+	o.hooks = left
+	if err == nil && left.role == o.own.role {
 		left.maker = left.role
 	}
 	return err

@@ -54,7 +54,7 @@ type Session struct {
 // A link is what the dial has found out. It never changes.
 type link struct {
 	config    *pgx.ConnConfig // as the dialer gave it
-	place     backend.ServerLimit
+	limit     backend.ServerLimit
 	opened    time.Time
 	purpose   backend.Purpose
 	pooled    bool              // it leads to a pooler, such as PgBouncer
@@ -79,7 +79,7 @@ type loan struct {
 
 func (s *Session) Info() backend.Info {
 	return backend.Info{
-		Limit: s.place, CanSwitch: s.shared, Refusal: s.refusal, BehindPooler: s.pooled, Sever: s.wire.Sever,
+		Limit: s.limit, CanSwitch: s.shared, Refusal: s.refusal, BehindPooler: s.pooled, Sever: s.wire.Sever,
 		Direct: func(context.Context) (backend.Session, error) { return s, nil },
 	}
 }

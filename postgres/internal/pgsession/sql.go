@@ -109,7 +109,8 @@ func (st *stmt) prepare(ctx context.Context) (err error) {
 		return driver.ErrBadConn
 	}
 	name := st.query
-	if st.named = !s.pooled || s.mode == pgx.QueryExecModeCacheStatement; !st.named {
+	st.named = !s.pooled || s.mode == pgx.QueryExecModeCacheStatement
+	if !st.named {
 		name = ""
 	}
 	s.Describe(func() {

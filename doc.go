@@ -1,34 +1,55 @@
 // Package connectionpool shares one hard cap on database connections among any
 // number of logins and databases, over any database/sql driver.
 //
-// A [ConnectionPool] takes the login and the database with each call, and
-// returns the ordinary types of database/sql:
+// This whole program needs no server. It keeps each database as a SQLite file in the folder "tenants":
 //
-//	rows, err := pool.Query(ctx, auth, "acme", "SELECT id FROM orders")
+//	package main
 //
-// It opens connections through a [Dialer]. The packages postgres, mysql and
-// sqlite each provide one, and [DriverDialer] makes one from any registered
-// driver.
+//	import (
+//		"context"
+//		"fmt"
+//		"log"
 //
-// [ConnectionPool.DBFunc] gives one *sql.DB for all tenants instead. When tenants want more
-// than the cap, they share it fairly.
+//		"github.com/connectionpool/connectionpool"
+//		"github.com/connectionpool/connectionpool/sqlite"
+//	)
+//
+//	func main() {
+//		if err := run(context.Background()); err != nil {
+//			log.Fatal(err)
+//		}
+//	}
+//
+//	func run(ctx context.Context) error {
+//		dialer, err := sqlite.NewDialer("tenants") // or postgres.NewDialer(url), or mysql.NewDialer(dsn)
+//		if err != nil {
+//			return err
+//		}
+//		pool, err := connectionpool.New(dialer, connectionpool.Config{MaxConnections: 20})
+//		if err != nil {
+//			return err
+//		}
+//		defer pool.Close()
+//
+//		auth := connectionpool.Auth{User: "acme", Password: "secret"}
+//		var answer int
+//		if err := pool.QueryRow(ctx, auth, "acme_db", "SELECT 6 * $1", 7).Scan(&answer); err != nil {
+//			return err
+//		}
+//		fmt.Println(answer)
+//		return nil
+//	}
+//
+// A [Dialer] opens the connections. The packages postgres, mysql and sqlite each provide one, and
+// [DriverDialer] makes one from any registered driver.
+//
+// Each call of a [ConnectionPool] names a tenant, which is a login and a database, and returns the ordinary
+// types of database/sql. When tenants want more connections than the cap, they share it fairly.
+// For code that needs a *sql.DB, such as an ORM, use [ConnectionPool.DB] or [ConnectionPool.DBFunc].
 //
 // Behind the pool stands a [ConnectionManager]: one goroutine that decides who
 // gets which connection. It knows nothing of SQL, and can pool anything that
 // has a Close method.
 //
-// # Glossary
-//
-//   - tenant: One customer as the pool sees it: a login and a name. The API calls that pair
-//     Details. The name is a database's, unless the tenant has a scope.
-//   - cap: The most connections that the pool has at once.
-//   - slot: One place under the cap. It is taken from the start of a dial to the end of the close.
-//   - dial: The opening of a connection. A dialer does it.
-//   - session: The server's side of a connection, with its settings, locks and temporary tables.
-//   - loan: One caller's use of a connection: for a statement, its rows, a transaction or a Conn.
-//   - scope: A tenant's part of a database that it shares: its schemas, its role, or settings for
-//     row-level security.
-//   - switch: The move of a session from one tenant to another, with no dial.
-//   - target: A name, such as "replica", that sends a tenant's call to another server.
-//   - group: Calls that share one part of the cap, such as all background jobs.
+// The manual begins with docs/guide.md in the repository, and docs/glossary.md defines its words.
 package connectionpool

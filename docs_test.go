@@ -30,6 +30,8 @@ func files(t *testing.T, suffix string) map[string]string {
 
 func squeeze(code string) string { return strings.Join(strings.Fields(code), " ") }
 
+var goBlock = regexp.MustCompile("(?s)```go\n(.*?)```")
+
 // Code in the docs is an excerpt of a Go file, which the tests compile.
 func TestCodeInTheDocsIsCompiled(t *testing.T) {
 	var compiled strings.Builder
@@ -38,7 +40,7 @@ func TestCodeInTheDocsIsCompiled(t *testing.T) {
 	}
 	blocks := 0
 	for name, page := range files(t, ".md") {
-		for _, block := range regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(page, -1) {
+		for _, block := range goBlock.FindAllStringSubmatch(page, -1) {
 			blocks++
 			assert.True(t, strings.Contains(compiled.String(), squeeze(block[1])), "%s: in no Go file:\n%s", name, block[1])
 		}
@@ -46,15 +48,24 @@ func TestCodeInTheDocsIsCompiled(t *testing.T) {
 	assert.Positive(t, blocks)
 }
 
+// anchorsOf returns the names that links give to the headings of a page.
+func anchorsOf(page string) (anchors []string) {
+	for _, heading := range regexp.MustCompile(`(?m)^#+ (.*)$`).FindAllStringSubmatch(page, -1) {
+		words := regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading[1]), "")
+		anchors = append(anchors, strings.ReplaceAll(words, " ", "-"))
+	}
+	return anchors
+}
+
 func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
 	pages := files(t, ".md")
 	for name, page := range pages {
-		for _, link := range regexp.MustCompile(`\]\(([^)#:]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(page, -1) {
+		for _, link := range regexp.MustCompile(`\]\(([^)#:]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(goBlock.ReplaceAllString(page, ""), -1) {
 			file := path.Join(path.Dir(name), cmp.Or(link[1], path.Base(name)))
 			_, err := os.Stat(file)
 			assert.NoError(t, err, name)
 			if heading := link[2]; heading != "" {
-				assert.Regexp(t, "(?mi)^#+ "+strings.ReplaceAll(heading, "-", ",?[ -]")+"$", pages[file], "%s links to it", name)
+				assert.Contains(t, anchorsOf(pages[file]), heading, "%s links to %s", name, file)
 			}
 		}
 	}
@@ -74,11 +85,16 @@ func TestRootPackageNeedsOnlyTheStandardLibrary(t *testing.T) {
 	}
 }
 
-func TestTheGodocHasTheManualsGlossary(t *testing.T) {
-	godoc := squeeze(strings.ReplaceAll(files(t, "doc.go")["doc.go"], "//", ""))
-	entries := regexp.MustCompile(`(?m)^\| ([a-z]+) \| (.*) \|$`).FindAllStringSubmatch(files(t, ".md")["docs/glossary.md"], -1)
-	require.NotEmpty(t, entries)
-	for _, entry := range entries {
-		assert.Contains(t, godoc, entry[1]+": "+entry[2])
+func TestThePackageDocOpensWithTheQuickstart(t *testing.T) {
+	code := files(t, ".go")
+	_, program, _ := strings.Cut(code["examples/quickstart/main.go"], "\n")
+	assert.Contains(t, squeeze(regexp.MustCompile(`(?m)^//`).ReplaceAllString(code["doc.go"], "")), squeeze(program))
+}
+
+func TestTheFirstPagesNeedNeitherScopesNorFleets(t *testing.T) {
+	pages := files(t, ".md")
+	for _, name := range []string{"README.md", "docs/guide.md"} {
+		require.NotEmpty(t, pages[name])
+		assert.NotRegexp(t, "(?i)scope|fleet", pages[name], name)
 	}
 }

@@ -75,10 +75,10 @@ func TestSteadyLoadMakesNoDialsAndTurnsAreShort(t *testing.T) {
 		defer p.flood(20, "q", func() string { return "alone" })()
 		defer p.flood(50, "q", prefixed("B", zipf(100)))()
 		stop := p.flood(50, "q", prefixed("A", zipf(100)))
-		pass(3 * time.Second)
+		pass(time.Second)
 		stop()
 		stop = p.flood(50, "q", prefixed("A", zipf(100)))
-		pass(time.Second)
+		pass(3 * time.Second) // the last slot to even out moves when chance allows, which can take over a second
 		dials := p.Stats().Dials
 		pass(3 * time.Second)
 		assert.Equal(t, dials, p.Stats().Dials)

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"fmt"
 	"runtime"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -130,6 +131,18 @@ func TestACallThatWaitsForItsOwnTransactionNamesBothLines(t *testing.T) {
 			assert.NoError(t, tx.Commit())
 		}()
 		assert.NoError(t, p.Ping(t.Context(), p.Auth, p.Database))
+
+		// So are several, if each of them ends in time.
+		var callers sync.WaitGroup
+		for range 4 {
+			callers.Go(func() {
+				assert.NoError(t, p.WithTx(t.Context(), p.Auth, p.Database, nil, func(*sql.Tx) error {
+					time.Sleep(2 * time.Second)
+					return nil
+				}))
+			})
+		}
+		callers.Wait()
 	}))
 }
 

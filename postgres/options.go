@@ -67,11 +67,13 @@ func WithSessionReset() Option {
 	return func(d *Dialer) { d.sessions.ResetSession = true }
 }
 
-// RequireRowSecurity refuses a session whose role would skip row-level security: a superuser,
+// RequireRowSecurity refuses every call whose role could skip row-level security: a superuser,
 // a role with BYPASSRLS, or the owner of a table whose policies are not forced. The error says which.
 //
-// Each connection asks the server once for each role that it is given, by its login, a scope
-// or the hook. So a later change to a role or a table is noticed only by new connections.
+// Without this option, a call is refused only if its scope has a custom setting and its role skips a policy that exists.
+// So use it where policies read something else, such as the role, or where the hook of [WithAfterConnect] sets the tenant.
+//
+// A session asks the server once for each role. It asks again after this pool's WithDB, a pause or a drain, and otherwise after a minute.
 func RequireRowSecurity() Option {
 	return func(d *Dialer) { d.sessions.RequireRowSecurity = true }
 }

@@ -27,7 +27,8 @@ type Scope struct {
 	// Role is set as by SET ROLE, so its own ALTER ROLE settings do not apply.
 	Role string
 	// Settings are for policies, such as "app.tenant". In a session where another
-	// tenant has had one, a tenant without it reads '' and not NULL.
+	// tenant has had one, a tenant without it reads '' and not NULL. If there is such a custom
+	// setting, and the role would skip a policy of the database's, the call is refused: see [WithAllRows].
 	Settings map[string]string
 }
 
@@ -60,13 +61,13 @@ func WithScope(scope func(connectionpool.Details) Scope) Option {
 //
 // The hook of [WithAfterConnect] runs once for each dial, with the shared database's name and no scope.
 // Its settings and its prepared statements are there in each loan. A session keeps other statements
-// apart for each role and path, since their columns may differ.
+// apart for each role and path, since their columns may differ. A loan's advisory locks are freed within a second of its end.
 //
 // Behind a pooler the session is cleared and the scope is set in each transaction, be it one statement's, so
 // neither reaches another client. A statement runs in its scope or does not run. These then fail, and say why:
 //   - several statements in one text, and a procedure that commits;
 //   - what cannot run in a transaction, such as VACUUM;
-//   - pgx's own connection: DB.WithConn fails, and Tx.Conn, Rows.Conn and Unwrap return nil;
+//   - pgx's own connection: DB.WithConn and DB.Acquire fail, and Tx.Conn, Rows.Conn and Unwrap return nil;
 //   - [connectionpool.ConnectionPool.WithDB], which gets sessions of its own, as under [WithScope].
 func WithTransactionScope(scope func(ctx context.Context, d connectionpool.Details) Scope) Option {
 	return func(d *Dialer) { d.transactionScope = scope }

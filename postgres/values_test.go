@@ -339,3 +339,29 @@ func TestAnIdleSessionKeepsNoMoreOfALargeValueThanPgxDoes(t *testing.T) {
 	assert.Len(t, p.Text("SELECT repeat('x', $1)", size), size)
 	assert.Less(t, heap()-before, int64(size*3/2))
 }
+
+func TestWhatTheManualSaysIsBeyondThePool(t *testing.T) {
+	t.Run("a migration from outside leaves an argument its old type until a drain", func(t *testing.T) {
+		pg, p := open(t, 1)
+		p.Do("CREATE TABLE prices (price integer)")
+		store := func() string {
+			require.NoError(t, p.Try(t.Context(), "INSERT INTO prices VALUES ($1)", 19.99))
+			return p.Text("DELETE FROM prices RETURNING price::text")
+		}
+		store()
+		openAt(t, pg.ConnString(), p.Details, 1).Do("ALTER TABLE prices ALTER price TYPE numeric")
+		assert.Equal(t, "19", store())
+		require.NoError(t, p.Drain(t.Context(), func(cp.Details) bool { return true }))
+		assert.Equal(t, "19.99", store())
+	})
+	t.Run("setseed outlasts a loan", func(t *testing.T) {
+		eachScope(t, nil, func(t *testing.T, s *site) {
+			nextTenantsNumber := func() string {
+				s.as("a").Do("SELECT setseed(0.5)")
+				return s.as("b").Text("SELECT random()")
+			}
+			first := nextTenantsNumber()
+			assert.Equal(t, first, nextTenantsNumber())
+		})
+	})
+}

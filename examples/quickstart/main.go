@@ -17,7 +17,7 @@ func main() {
 }
 
 func run(ctx context.Context) error {
-	dialer, err := sqlite.NewDialer("tenants", sqlite.WithParams("_time_format=sqlite")) // or postgres.NewDialer, mysql.NewDialer
+	dialer, err := sqlite.NewDialer("tenants") // or postgres.NewDialer(url), or mysql.NewDialer(dsn)
 	if err != nil {
 		return err
 	}
@@ -27,11 +27,11 @@ func run(ctx context.Context) error {
 	}
 	defer pool.Close()
 
-	var answer int
 	auth := connectionpool.Auth{User: "acme", Password: "secret"}
-	err = pool.QueryRow(ctx, auth, "acme_db", "SELECT 6 * $1", 7).Scan(&answer)
-	if err == nil {
-		fmt.Println(answer)
+	var answer int
+	if err := pool.QueryRow(ctx, auth, "acme_db", "SELECT 6 * $1", 7).Scan(&answer); err != nil {
+		return err
 	}
-	return err
+	fmt.Println(answer)
+	return nil
 }

@@ -38,18 +38,17 @@ const policy = `
 
 type userKey struct{}
 
-func rowScope(shop string) []postgres.Option {
-	scope := postgres.WithTransactionScope(func(ctx context.Context, d connectionpool.Details) postgres.Scope {
+func rowScope(shop string) postgres.Option {
+	return postgres.WithTransactionScope(func(ctx context.Context, d connectionpool.Details) postgres.Scope {
 		user, _ := ctx.Value(userKey{}).(string)
 		return postgres.Scope{Database: shop, Settings: map[string]string{"app.tenant": d.Database, "app.user": user}}
 	})
-	return []postgres.Option{scope, postgres.RequireRowSecurity()}
 }
 
 func TestRowsForEachTenant(t *testing.T) {
 	shop := newDatabase(t)
 	shop.Do(policy)
-	acme := keptApart(t, shop.Auth, rowScope(shop.Database)...)
+	acme := keptApart(t, shop.Auth, rowScope(shop.Database))
 	var user string
 	asAnn := context.WithValue(t.Context(), userKey{}, "ann")
 	require.NoError(t, acme.QueryRow(asAnn, acme.Auth, acme.Database, "SELECT current_setting('app.user')").Scan(&user))

@@ -356,3 +356,41 @@ func TestManyDials(t *testing.T) {
 		assert.Zero(t, b.holdOnDials())
 	}
 }
+
+// The rest are not rules, but records that the rules rely on.
+
+func TestAPromisedSlotIsDialedOnlyWithinTheLimits(t *testing.T) {
+	b := newBooks(3, 0)
+	a := b.tenant()
+	a.SetShare(Share{Max: 2})
+	b.lent(a, 1)
+	b.Grant(new(Slot), a, true)
+	assert.True(t, b.MayDialPromised(a))
+	a.SetShare(Share{Max: 1})
+	assert.False(t, b.MayDialPromised(a), "its Max has been lowered meanwhile")
+	a.SetShare(Share{})
+	b.setCap(1, 1)
+	assert.False(t, b.MayDialPromised(a), "the cap has")
+}
+
+func TestATenantWhoseDialHangsIsNoLongerKnownToConnect(t *testing.T) {
+	b := newBooks(20, 0)
+	a := b.tenant()
+	b.Enter(b.lent(a, 1), Free)
+	hanging := b.dialing(a)
+	assert.True(t, a.reached())
+	b.pass(overlongAfter)
+	b.Enter(hanging, Free)
+	assert.False(t, a.reached())
+}
+
+func TestASharedDatabaseForgetsAGroupWithItsLastTenant(t *testing.T) {
+	b := newBooks(20, 0)
+	group, db := b.OpenGroup(1), b.NewSharedDB(true)
+	first, second := b.openIn(group, db), b.openIn(group, db)
+	assert.False(t, first.inLine(), "before it has asked for anything")
+	b.Close(first)
+	assert.Len(t, db.groups, 1)
+	b.Close(second)
+	assert.Empty(t, db.groups)
+}

@@ -5,8 +5,10 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"runtime"
 	"testing"
 	"time"
+	"weak"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -162,4 +164,28 @@ func TestOnlyAConnMayBeginATransactionByText(t *testing.T) {
 	defer conn.Close()
 	_, err = conn.ExecContext(t.Context(), "BEGIN")
 	require.NoError(t, err)
+}
+
+func TestARefusedStatementCostsAConnItsConnection(t *testing.T) {
+	l := newLender(t, full)
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	require.NoError(t, l.WithConnection(t.Context(), request, func(conn *sql.Conn) error {
+		_, err := conn.ExecContext(ended, "unlock")
+		require.ErrorIs(t, err, context.Canceled)
+		return nil
+	}))
+	assert.Equal(t, []backend.Verdict{backend.Unfit}, l.verdicts, "the session may still hold the lock")
+}
+
+func TestAnIdleViewKeepsNoCallersContext(t *testing.T) {
+	type key struct{}
+	db := newLender(t, full).DB("db")
+	defer db.Close()
+	value := new([64]byte)
+	kept := weak.Make(value)
+	_, err := db.ExecContext(context.WithValue(context.Background(), key{}, value), "q")
+	require.NoError(t, err)
+	runtime.GC()
+	assert.Nil(t, kept.Value())
 }

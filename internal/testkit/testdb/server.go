@@ -19,7 +19,7 @@ import (
 var debianPackages = map[string]string{
 	"initdb": "postgresql", "pg_basebackup": "postgresql", "pg_dump": "postgresql-client",
 	"chromium": "chromium", "promtool": "prometheus",
-	"pgbouncer": "pgbouncer", "mariadbd": "mariadb-server", "mariadb-install-db": "mariadb-server",
+	"pgbouncer": "pgbouncer", "mariadbd": "mariadb-server-core", "mariadb-install-db": "mariadb-server-core mariadb-client-core",
 }
 
 // Missing returns an error for each program that is not installed.

@@ -41,7 +41,7 @@ test: mocks
 
 # What would make test slow: fleets of real processes, large loads, the policy's simulations with the race detector, and more seeds.
 long:
-	cd integration && go test $(RACE) -run '$(LONG_INTEGRATION)' .
+	cd integration && go test $(RACE) -timeout 30m -run '$(LONG_INTEGRATION)' .
 	go test $(RACE) -run '$(LONG_POSTGRES)' ./postgres
 	go test $(RACE) -timeout 30m ./internal/fair
 	go test -timeout 30m ./internal/fair -seeds 10 -days 20

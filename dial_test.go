@@ -7,13 +7,16 @@ import (
 	"net"
 	"runtime"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	cp "github.com/connectionpool/connectionpool"
+	"github.com/connectionpool/connectionpool/internal/backend"
 	"github.com/connectionpool/connectionpool/internal/testkit/fake"
+	"github.com/connectionpool/connectionpool/internal/testkit/fakedialer"
 )
 
 func TestDialHasTheCallersValuesButNotItsDeadline(t *testing.T) {
@@ -274,6 +277,61 @@ func TestFullServerIsLeftRoomForAnotherProcess(t *testing.T) {
 		defer late.Close()
 		require.NoError(t, late.WithConnection(bg, "late", func(*fake.Conn) error { return nil }))
 		assert.Zero(t, hog.failed.Load())
+	})
+}
+
+// The tenant that is refused has only one connection, and the tenant that has several wants no more.
+func TestFullServerIsLeftRoomByATenantThatItHasNotRefused(t *testing.T) {
+	script(t, cp.Config{MaxConnections: 10}, func(t *testing.T, r *rig) {
+		r.admitOnly(3)
+		defer r.flood("refused", 1, 50*ms).stop()
+		content := r.flood("content", 2, 50*ms)
+		defer content.stop()
+		pass(time.Second)
+		defer r.flood("refused", 1, 50*ms).stop()
+
+		late, err := cp.NewConnectionManager(r.Dial, cp.Config{MaxConnections: 10})
+		require.NoError(t, err)
+		defer late.Close()
+		require.NoError(t, late.WithConnection(bg, "late", func(*fake.Conn) error { return nil }))
+		assert.Zero(t, content.failed.Load())
+	})
+}
+
+// onServer is a session that counts against the limit of one server.
+type onServer struct {
+	*backend.Plain
+	server string
+}
+
+func (s onServer) Info() backend.Info {
+	info := s.Plain.Info()
+	info.Limit.Server = s.server
+	return info
+}
+
+func TestFullServerTakesNoConnectionToAnotherServer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var server fake.Server
+		locate := func(context.Context, cp.Details) backend.Location { return backend.Location{} }
+		pool, err := cp.New(fakedialer.Of(locate, func(ctx context.Context, d cp.Details, _ backend.Location) (backend.Session, error) {
+			if d.Database == "full" {
+				return nil, &backend.LimitError{Limit: backend.ServerLimit{Server: "full"}, Err: errFull}
+			}
+			conn, err := server.Dial(ctx, d.Database)
+			return onServer{backend.NewPlain(fakedialer.Full(conn)), "roomy"}, err
+		}), cp.Config{MaxConnections: 10})
+		require.NoError(t, err)
+		defer pool.Close()
+		require.NoError(t, pool.SetMinConnections(bg, alice, "roomy", 2))
+
+		refused := startErr(func() error { return pool.Ping(bg, alice, "full") })
+		for !refused.finished() {
+			require.NoError(t, pool.Ping(bg, alice, "roomy"))
+			pass(time.Second)
+		}
+		require.ErrorIs(t, refused.err, cp.ErrServerFull)
+		assert.Zero(t, pool.Stats().Closed.Evicted)
 	})
 }
 

@@ -221,8 +221,8 @@ func (s *slot) closeIfUnfit(end ending) bool {
 		s.close(reason, nil)
 	case s.expiresAt <= m.now():
 		s.close(closedLifetime, nil)
-	case m.fullServer.mustGiveWay(s.tenant):
-		m.fullServer.gaveWay(m.now())
+	case m.fullServer.mustGiveWay(s):
+		m.fullServer.gaveWay(s.tenant)
 		s.close(closedEvicted, nil)
 	default:
 		return false

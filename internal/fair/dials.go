@@ -89,15 +89,32 @@ func (p *Policy) Expected(a *Account) int {
 
 // holdOnUnreached returns what keeps tenant a, which has not been reached, from starting a dial.
 func (p *Policy) holdOnUnreached(a *Account) hold {
-	// After its timeout a dial no longer counts. A driver that ignores its context may never end it.
-	switch timeoutAt := a.movedAt + p.limits.DialTimeout; {
+	switch {
 	case a.dials() == 0 && p.unreachedAtHalf():
 		return p.holdUntil(HalfDialing, p.usedUntil)
 	case a.dials() == 0:
+		return hold{}
 	case p.pool.dials() >= p.Half():
 		return hold{Coming, Never}
-	case a.dials() >= unansweredDials, p.Expected(a) == 0 && timeoutAt-p.now <= aboutToTimeOut:
+	}
+	return p.holdOnOwnDials(a)
+}
+
+// holdOnOwnDials returns what keeps tenant a, which has not been reached and has a dial running, from starting another.
+// After its timeout a dial no longer counts. A driver that ignores its context may never end it.
+func (p *Policy) holdOnOwnDials(a *Account) hold {
+	timeoutAt := a.movedAt + p.limits.DialTimeout
+	if a.dials() >= unansweredDials || p.Expected(a) == 0 && timeoutAt-p.now <= aboutToTimeOut {
 		return p.holdUntil(Coming, timeoutAt)
 	}
 	return hold{}
+}
+
+// kindChangesAt returns the moments at which holdOnOwnDials may begin and end for tenant a, if nothing else changes.
+func (p *Policy) kindChangesAt(a *Account) (begins, ends Instant) {
+	if a.reached() || a.dials() == 0 {
+		return Never, Never
+	}
+	ends = a.movedAt + p.limits.DialTimeout
+	return ends - aboutToTimeOut, ends
 }

@@ -34,6 +34,22 @@ func TestATenantThatIsServedGoesBehindItsEquals(t *testing.T) {
 	assert.Same(t, second, b.firstInLine(b.Line())[0])
 }
 
+func TestATenantThatAwaitsItsOwnDialsBlocksNobody(t *testing.T) {
+	b := newBooks(20, 0)
+	first, second := b.tenant(), b.tenant()
+	first.SetShare(Share{Weight: 100})
+	for range unansweredDials {
+		b.dialing(first)
+	}
+	b.dialing(second)
+	demand := Demand{Callers: 10, FirstCall: b.now, FirstUnserved: b.now}
+	b.pass(2 * typicalDial)
+	b.Update(first, demand)
+	b.Update(second, demand)
+	taker, _ := b.NextDial()
+	assert.Same(t, second, taker)
+}
+
 func TestAGroupThatIsServedGoesBehindItsEquals(t *testing.T) {
 	b := newBooks(20, 0)
 	group := b.OpenGroup(1)

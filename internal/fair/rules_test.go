@@ -36,7 +36,7 @@ func TestATenantThatIsServedGoesBehindItsEquals(t *testing.T) {
 
 func TestATenantThatAwaitsItsOwnDialsBlocksNobody(t *testing.T) {
 	b := newBooks(20, 0)
-	first, second := b.tenant(), b.tenant()
+	first, second := b.tenant(), b.openIn(b.OpenGroup(1), nil)
 	first.SetShare(Share{Weight: 100})
 	for range unansweredDials {
 		b.dialing(first)
@@ -46,6 +46,7 @@ func TestATenantThatAwaitsItsOwnDialsBlocksNobody(t *testing.T) {
 	b.pass(2 * typicalDial)
 	b.Update(first, demand)
 	b.Update(second, demand)
+	assert.Same(t, first, b.firstInLine(b.Line())[0])
 	taker, _ := b.NextDial()
 	assert.Same(t, second, taker)
 }

@@ -9,8 +9,10 @@ RACE      := $(if $(filter 1,$(shell go env CGO_ENABLED)),-race)
 SOAK_TIME ?= 2m
 FUZZ_TIME ?= 30s
 # The tests that are left to make long.
-LONG_POSTGRES    := FiveMillionRows
-LONG_INTEGRATION := Fleet|Processes|Replicas|ConnectionLimit|ThousandTenants
+LONG_POSTGRES    := FiveMillionRows|RandomCallsRunAs
+LONG_INTEGRATION := Fleet|Processes|Replicas|ConnectionLimit|ThousandTenants|RandomPrograms|ThroughAWrapper|MigrationTools|AutoMigrate
+# Loads in fake time, which the race detector slows down most. make test runs them without it, and make long with it.
+FAKE_LOADS := RandomActions|SteadyLoad|SettleOnEqualShares|DialsForItsShare|CallsWorkAgain|OneDialAtATime|TwoHundredMembers|SharesFollowDemand
 # Two SQLite drivers register one name, so one of them is built in only under another.
 NCRUCES   := -tags ncruces -ldflags -X=github.com/ncruces/go-sqlite3/driver.driverName=ncruces
 UPGRADED  := github.com/jackc/pgx/v5 github.com/go-sql-driver/mysql modernc.org/sqlite github.com/prometheus/client_golang \
@@ -32,17 +34,19 @@ fuzz:
 
 # go test hides the reasons for skips, so missing servers are listed first.
 # The tests of postgres mostly wait for their server, so they start first, and the rest run beside them.
+# The race detector would otherwise sleep for a second at the end of each package.
+test: export GORACE := atexit_sleep_ms=0
 test: mocks
 	@go run $(RACE) ./internal/testkit/testdb/missing
-	go test $(RACE) -skip '$(LONG_POSTGRES)' ./postgres $$(go list ./... | grep -v /internal/fair)
-	go test ./internal/fair && go test -run Allocate .
+	go test $(RACE) -skip '$(LONG_POSTGRES)|$(FAKE_LOADS)' ./postgres $$(go list ./... | grep -v /internal/fair)
+	go test -short ./internal/fair . ./fleet
 	cd integration && go test $(RACE) -skip '$(LONG_INTEGRATION)' .
 	cd integration && go test $(NCRUCES) -run '^TestConformance$$/ncruces' .
 
-# What would make test slow: fleets of real processes, large loads, the policy's simulations with the race detector, and more seeds.
+# What would make test slow: fleets of real processes, large loads, the longest comparisons, simulations with the race detector, and more seeds.
 long:
 	cd integration && go test $(RACE) -timeout 30m -run '$(LONG_INTEGRATION)' .
-	go test $(RACE) -run '$(LONG_POSTGRES)' ./postgres
+	go test $(RACE) -run '$(LONG_POSTGRES)|$(FAKE_LOADS)' ./postgres . ./fleet
 	go test $(RACE) -timeout 30m ./internal/fair
 	go test -timeout 30m ./internal/fair -seeds 10 -days 20
 	go test ./postgres -run Random -seeds 60

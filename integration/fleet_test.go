@@ -4,6 +4,7 @@ package integration
 
 import (
 	"fmt"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -162,8 +163,8 @@ func TestConnectionLimitStopsAPausedMembersOvershoot(t *testing.T) {
 
 	d.start("b")
 	await(t, 30*time.Second, "b is given what a still uses", func() bool { return d.replicas["b"].status().Cap == 17 })
-	time.Sleep(time.Second)
+	await(t, 10*time.Second, "the server refuses b", func() bool { return strings.Contains(d.server.Log(), "too many connections for role") })
+	time.Sleep(time.Second) // in which b's calls would fail
 	assert.Equal(t, 17, d.sessions("a"))
-	assert.Contains(t, d.server.Log(), "too many connections for role")
 	assert.Empty(t, d.replicas["b"].status().Failure)
 }
